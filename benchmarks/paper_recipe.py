@@ -16,7 +16,7 @@ import networkx as nx
 import torch
 from torch import Tensor, nn
 
-from pyg_ntm import memory
+from pyg_ntm.runtime import memory
 
 ROUNDS, EPOCHS, PATHS, STEPS, WIDTH, RATE = 40, 150, 256, 50, 3, 1e-3
 A, SIGMA, EPS, C, HORIZON, SPREAD = 0.1, 0.5, 1.0, 1.0, 1.0, 0.5

@@ -12,7 +12,7 @@ from pyg_ntm import DivergenceError, __version__
 from pyg_ntm.cli.console import working_on
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.evaluation import NashGap, strategy_error
-from pyg_ntm.games import Solution
+from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.measures import aims_at_nash, cheap_exact, has_local_exact, sample_costs
 
 

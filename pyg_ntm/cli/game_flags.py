@@ -15,7 +15,7 @@ from pyg_ntm.cli.graph_flags import add_players_flags, players_options
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
-    from pyg_ntm.games import Game
+    from pyg_ntm.model.game import Game
 
 _BUILT_IN = {"lq": "LinearQuadratic", "cubic": "Cubic", "portfolio": "Portfolio"}
 _OF_THE_WHOLE_GAME = ("horizon", "spread", "hops", "state_dim", "action_dim", "action_bounds")

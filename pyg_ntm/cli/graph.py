@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps({**facts, "names": [str(name) for name in graph.names]}, indent=2))
         return 0
 
-    from pyg_ntm.graphs.edges import listed
+    from pyg_ntm.readers.edges import listed
 
     degree = graph.edge_index[0].bincount(minlength=graph.num_nodes)
     hub, alone = graph.names[int(degree.argmax())], int((degree == 0).sum())

@@ -9,17 +9,18 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyg_ntm import ConvergenceWarning, checks
+from pyg_ntm import ConvergenceWarning
 from pyg_ntm.cli import graph as graph_command
 from pyg_ntm.cli.console import one_line, say, working_on
 from pyg_ntm.cli.folder import EQUILIBRIUM, Folder
 from pyg_ntm.cli.game_flags import add_game_flags, build_game, import_named
 from pyg_ntm.cli.graph_flags import add_graph_flags
+from pyg_ntm.runtime import checks
 
 if TYPE_CHECKING:
-    from pyg_ntm.distributed import Ranks
     from pyg_ntm.equilibrium import Equilibrium
-    from pyg_ntm.games import Game
+    from pyg_ntm.model.game import Game
+    from pyg_ntm.runtime.distributed import Ranks
 
 # The arguments of `solve` that take a value: type, placeholder and help. It has their defaults.
 _VALUES: dict[str, tuple[type, str, str]] = {
@@ -139,7 +140,7 @@ def _join(args: argparse.Namespace) -> "Ranks":
     """Meet torchrun's other processes before anything is printed or written."""
     import torch
 
-    from pyg_ntm import distributed
+    from pyg_ntm.runtime import distributed
 
     try:
         device = torch.device(distributed.local_device(args.device or "cpu"))
@@ -164,7 +165,8 @@ def _claim(path: Path | None, ranks: "Ranks", stack: contextlib.ExitStack) -> Fo
 def _solve(
     game: "Game", args: argparse.Namespace, checkpoint: Path | None
 ) -> "tuple[Equilibrium, float]":
-    from pyg_ntm import distributed, solve
+    from pyg_ntm import solve
+    from pyg_ntm.runtime import distributed
 
     given = {name: getattr(args, name) for name in (*_VALUES, *_SWITCHES)}
     options = {name: value for name, value in given.items() if value is not None}

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyg_ntm import checks
 from pyg_ntm.cli.console import say
 from pyg_ntm.cli.graph_flags import add_graph_flags, graph_options
+from pyg_ntm.runtime import checks
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     """Train every cell that the flags name, and print the table."""
     runs, seed = checks.count("--runs", args.runs), checks.count("--seed", args.seed, 0)
 
-    from pyg_ntm import seeds
+    from pyg_ntm.runtime import seeds
     from pyg_ntm.supervised.results import Results
 
     cells = _plan(args)

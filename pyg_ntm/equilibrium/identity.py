@@ -10,9 +10,11 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from pyg_ntm.equilibrium.result import AbsentGame
-from pyg_ntm.games import Cubic, Game, LinearQuadratic, Portfolio, dynamics
-from pyg_ntm.games.dynamics import METHODS, arguments
+from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 from pyg_ntm.graphs import as_graph
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.dynamics import METHODS, arguments
+from pyg_ntm.model.game import Game
 
 # A file can name only these. Nothing that it names is ever imported.
 _BUILT_IN: dict[str, type[Game]] = {c.__name__: c for c in (LinearQuadratic, Cubic, Portfolio)}

@@ -7,14 +7,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from pyg_ntm import memory
-from pyg_ntm.games import Game, dynamics
-from pyg_ntm.games.design import block_mirrors, chunk_sizes, draw_scenario
-from pyg_ntm.games.rollout import Rollout
-from pyg_ntm.games.shapes import by_feature, check_players, check_time
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.rollout import Rollout
+from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
+from pyg_ntm.model.shapes import by_feature, check_players, check_time
 from pyg_ntm.policies.base import Policy
+from pyg_ntm.runtime import memory
 
 _REMEDY = "pass players= to ask for fewer rows"
 

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.equilibrium.influence import mean_jacobian
-from pyg_ntm.games import Game, Solution, dynamics
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.solution import Solution
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
 

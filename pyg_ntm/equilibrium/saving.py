@@ -7,12 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks, distributed, seeds
 from pyg_ntm.equilibrium import container, identity
 from pyg_ntm.equilibrium.result import Equilibrium, Outcome
-from pyg_ntm.games import Game
-from pyg_ntm.games.base import check_game
-from pyg_ntm.memory import MemoryRefusal
+from pyg_ntm.model.game import Game, check_game
 from pyg_ntm.policies.architecture import (
     CUSTOM,
     MAX_DEPTH,
@@ -23,6 +20,8 @@ from pyg_ntm.policies.architecture import (
     build_policy,
 )
 from pyg_ntm.policies.modules import Factory
+from pyg_ntm.runtime import checks, distributed, seeds
+from pyg_ntm.runtime.memory import MemoryRefusal
 
 
 def contents(

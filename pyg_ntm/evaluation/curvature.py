@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyg_ntm import seeds
-from pyg_ntm.distributed import ALONE, Ranks
-from pyg_ntm.games import dynamics
-from pyg_ntm.games.design import Scenario
-from pyg_ntm.games.feedback import Nudged
-from pyg_ntm.games.rollout import Feedback, Rollout
-from pyg_ntm.games.shapes import by_feature
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.feedback import Nudged
+from pyg_ntm.model.rollout import Feedback, Rollout
+from pyg_ntm.model.scenarios import Scenario
+from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 _NUDGE = 0.2  # of the typical action
 _TINY = 1e-30

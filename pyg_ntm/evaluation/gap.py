@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks, seeds
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.evaluation import probes
 from pyg_ntm.evaluation.response import Responders
-from pyg_ntm.games import Game, Solution, dynamics
-from pyg_ntm.games.base import check_game
-from pyg_ntm.games.feedback import FromFunction
-from pyg_ntm.games.rollout import Feedback, Rollout
-from pyg_ntm.games.shapes import check_players, check_result, probe_paths
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
+from pyg_ntm.model import dynamics, probes
+from pyg_ntm.model.feedback import FromFunction
+from pyg_ntm.model.game import Game, check_game
+from pyg_ntm.model.rollout import Feedback, Rollout
+from pyg_ntm.model.shapes import check_players, check_result, probe_paths
+from pyg_ntm.model.solution import Solution
+from pyg_ntm.runtime import checks, seeds
 
 _EVERYONE_UP_TO = 100  # players; each of them then deviates alone
 _HUBS, _SAMPLE = 3, 24

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks, seeds
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.evaluation.walks import Coupling, chunks, visits
-from pyg_ntm.games import Cubic, Game, LinearQuadratic, Portfolio, Solution
+from pyg_ntm.evaluation.coupled_paths import Coupling, chunks, visits
+from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 from pyg_ntm.games.exact import balls
-from pyg_ntm.games.exact.scope import departure, require_unchanged
-from pyg_ntm.games.shapes import check_players
-from pyg_ntm.simd import LANES
+from pyg_ntm.games.exact.applicability import departure, require_unchanged
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.shapes import check_players
+from pyg_ntm.model.solution import Solution
+from pyg_ntm.runtime import checks, seeds
+from pyg_ntm.runtime.simd import LANES
 
 # Up to here the whole exact answer takes seconds. Up to the second, it is the last resort.
 _WHOLE_IS_CHEAP, _WHOLE_IS_BEARABLE = 400, 1000

@@ -14,15 +14,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm import seeds
-from pyg_ntm.distributed import ALONE, Ranks
 from pyg_ntm.evaluation.curvature import Curvature
-from pyg_ntm.evaluation.probes import Survey
-from pyg_ntm.games import dynamics
-from pyg_ntm.games.design import Colourings, Scenario, chunk_sizes, draw_scenario, draw_signs, walsh
-from pyg_ntm.games.rollout import Feedback, Rollout
-from pyg_ntm.games.shapes import by_feature
-from pyg_ntm.simd import LANES
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.probes import Survey
+from pyg_ntm.model.rollout import Feedback, Rollout
+from pyg_ntm.model.scenarios import (
+    Colourings,
+    Scenario,
+    chunk_sizes,
+    draw_scenario,
+    draw_signs,
+    walsh,
+)
+from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.distributed import ALONE, Ranks
+from pyg_ntm.runtime.simd import LANES
 
 _STATES = 40_000  # at one time, in one round of the test
 _NEGLIGIBLE = 1e-4  # of an action that would move the state noticeably

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm import seeds
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.curvature import Batch, Curvature, measure_curvature
-from pyg_ntm.evaluation.probes import Survey
-from pyg_ntm.games.design import Scenario, block_mirrors, chunk_sizes, draw_scenario, draw_signs
-from pyg_ntm.games.feedback import Deviating
-from pyg_ntm.games.rollout import Feedback, Rollout
+from pyg_ntm.fitting.trainer import APPROACH, EVERYTHING, OFFSETS, READOUT, Stage, Trainer
+from pyg_ntm.model.feedback import Deviating
+from pyg_ntm.model.probes import Survey
+from pyg_ntm.model.rollout import Feedback, Rollout
+from pyg_ntm.model.scenarios import Scenario, block_mirrors, chunk_sizes, draw_scenario, draw_signs
 from pyg_ntm.nn.fused.wiring import node_readout
 from pyg_ntm.policies.architecture import (
     Architecture,
@@ -23,8 +23,8 @@ from pyg_ntm.policies.architecture import (
     player_classes,
 )
 from pyg_ntm.policies.ntm import NTMPolicy
-from pyg_ntm.policies.training import APPROACH, EVERYTHING, OFFSETS, READOUT, Stage, Trainer
-from pyg_ntm.simd import LANES
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.simd import LANES
 
 # Budgets, in states at one time: for a gradient step, and for all of the measuring.
 _TRAINING, _MEASURING = 40_000, 4_000_000

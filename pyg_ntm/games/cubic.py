@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from pyg_ntm.games.exact.applicability import require_unchanged
 from pyg_ntm.games.exact.pair import PairSolution
-from pyg_ntm.games.exact.scope import require_unchanged
 from pyg_ntm.games.linear_quadratic import Interbank
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks
-from pyg_ntm.games.base import Coefficient, Game
+from pyg_ntm.games.exact.applicability import require_unchanged
 from pyg_ntm.games.exact.linear import LinearSolution, equilibrium
-from pyg_ntm.games.exact.scope import require_unchanged
+from pyg_ntm.model.game import Coefficient, Game
+from pyg_ntm.runtime import checks
 
 
 class Interbank(Game):

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyg_ntm.games.base import Game
+from pyg_ntm.games.exact.applicability import require_unchanged
 from pyg_ntm.games.exact.holdings import PortfolioSolution
-from pyg_ntm.games.exact.scope import require_unchanged
+from pyg_ntm.model.game import Game
 
 
 class Portfolio(Game):

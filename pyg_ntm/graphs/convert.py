@@ -9,13 +9,13 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor
 from torch_geometric.data import Data
 
-from pyg_ntm import checks
-from pyg_ntm.graphs.edges import setting
-from pyg_ntm.graphs.files.formats import file_edges
-from pyg_ntm.graphs.files.options import Options
-from pyg_ntm.graphs.files.text import naming_file
-from pyg_ntm.graphs.memory import carries_weights, memory_edges
+from pyg_ntm.graphs.objects import carries_weights, memory_edges
 from pyg_ntm.graphs.simplify import keep_largest_component, simplify
+from pyg_ntm.readers.edges import setting
+from pyg_ntm.readers.formats import file_edges
+from pyg_ntm.readers.options import Options
+from pyg_ntm.readers.text import naming_file
+from pyg_ntm.runtime import checks
 
 logger = logging.getLogger("pyg_ntm.graphs")
 

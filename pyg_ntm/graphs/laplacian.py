@@ -10,8 +10,8 @@ from scipy.sparse.linalg import eigsh
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm import jit
-from pyg_ntm.simd import LANES, load, store, zeros
+from pyg_ntm.runtime import jit
+from pyg_ntm.runtime.simd import LANES, load, store, zeros
 
 
 def normalised_adjacency(graph: Data) -> sp.csr_array:

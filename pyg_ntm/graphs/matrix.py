@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.graphs.edges import Edges, check_size, wanted
 from pyg_ntm.graphs.simplify import check_weights
+from pyg_ntm.readers.edges import Edges, check_size, wanted
 
 
 def matrix_edges(matrix: Any, weight: Any, names: list[Any] | None = None) -> Edges:

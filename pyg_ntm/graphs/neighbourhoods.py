@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from pyg_ntm import jit, memory
+from pyg_ntm.runtime import jit, memory
 
 # How much sharing a colour two hops away counts, against sharing it with a neighbour.
 _SECOND_HOP = 0.3

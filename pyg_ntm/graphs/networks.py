@@ -2,7 +2,7 @@
 
 import networkx as nx
 
-from pyg_ntm import checks
+from pyg_ntm.runtime import checks
 
 #: Each network's maker, and the source of its data.
 NETWORKS = {

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyg_ntm.graphs.edges import counted, listed
-from pyg_ntm.graphs.files.delimited import text_table
-from pyg_ntm.graphs.files.names import visible
-from pyg_ntm.graphs.files.numbers import is_number, parse_numbers
-from pyg_ntm.graphs.files.options import Options
-from pyg_ntm.graphs.files.table import Row, Table, plain
-from pyg_ntm.graphs.files.text import decode, naming_file, read_bytes
-from pyg_ntm.graphs.files.workbook import is_workbook, workbook_table
+from pyg_ntm.readers.delimited import text_table
+from pyg_ntm.readers.edges import counted, listed
+from pyg_ntm.readers.names import visible
+from pyg_ntm.readers.numbers import is_number, parse_numbers
+from pyg_ntm.readers.options import Options
+from pyg_ntm.readers.table import Row, Table, plain
+from pyg_ntm.readers.text import decode, naming_file, read_bytes
+from pyg_ntm.readers.workbook import is_workbook, workbook_table
 
 logger = logging.getLogger("pyg_ntm.graphs")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.graphs.edges import Edges, counted, setting
+from pyg_ntm.readers.edges import Edges, counted, setting
 
 
 def simplify(edges: Edges) -> tuple[sp.csr_array, list[str]]:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_geometric import EdgeIndex
 from torch_geometric.typing import SparseTensor
 
-from pyg_ntm import checks
+from pyg_ntm.runtime import checks
 
 
 def unpack(adjacency: Any) -> tuple[Tensor, Tensor | None, int | None]:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks
 from pyg_ntm.nn import adjacency, graph_check
 from pyg_ntm.nn.ntm import NTM
+from pyg_ntm.runtime import checks
 
 __all__ = ["BestResponse", "error_bound", "unroll"]
 

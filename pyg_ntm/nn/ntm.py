@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import Module, ModuleList, Parameter
 from torch_geometric.typing import Adj
 
-from pyg_ntm import checks
 from pyg_ntm.nn.ntm_conv import NTMConv
 from pyg_ntm.nn.readout import Readout
+from pyg_ntm.runtime import checks
 
 
 class NTM(Module):

@@ -11,8 +11,8 @@ from torch_geometric.nn.inits import reset
 from torch_geometric.nn.resolver import activation_resolver
 from torch_geometric.typing import Adj
 
-from pyg_ntm import checks
 from pyg_ntm.nn.edge_layer import EdgeLayer
+from pyg_ntm.runtime import checks
 
 
 class NTMConv(EdgeLayer):

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch_geometric.typing import Adj
 
-from pyg_ntm import checks
 from pyg_ntm.nn.edge_layer import EdgeLayer, ForeignWeightsError
+from pyg_ntm.runtime import checks
 
 
 class Readout(EdgeLayer):

@@ -6,8 +6,10 @@ from torch import Tensor
 
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.evaluation.metrics import _is_large_and_linear, has_cheap_error
-from pyg_ntm.games import Game, LinearQuadratic, Solution
-from pyg_ntm.simd import LANES
+from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.solution import Solution
+from pyg_ntm.runtime.simd import LANES
 
 _STATES, _FEWEST_PATHS, _MOST_PATHS = 2**20, 2 * LANES, 8192
 

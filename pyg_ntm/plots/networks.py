@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from pyg_ntm.evaluation import NashGap
-from pyg_ntm.games import Game, Solution
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, require_kind, short_name
 from pyg_ntm.plots.layout import layout, links
 from pyg_ntm.plots.measures import cost_label, sample_costs

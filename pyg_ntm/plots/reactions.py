@@ -11,8 +11,8 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import FancyArrowPatch
 
 from pyg_ntm.equilibrium import Equilibrium
-from pyg_ntm.games.shapes import check_players, check_time
 from pyg_ntm.graphs.neighbourhoods import hops_from
+from pyg_ntm.model.shapes import check_players, check_time
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
 from pyg_ntm.plots.layout import layout, links
 from pyg_ntm.plots.networks import draw_edges, draw_names

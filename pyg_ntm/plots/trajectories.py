@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from pyg_ntm import checks, seeds
-from pyg_ntm.games import LinearQuadratic, Simulation, Solution
+from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.games.exact import balls
-from pyg_ntm.games.shapes import by_feature, check_players
+from pyg_ntm.model.shapes import by_feature, check_players
+from pyg_ntm.model.solution import Simulation, Solution
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
 from pyg_ntm.plots.measures import cheap_exact, has_local_exact
+from pyg_ntm.runtime import checks, seeds
 
 _COLOURS = list(TABLEAU_COLORS.values())
 _SHOWN, _MOST = 4, len(_COLOURS)

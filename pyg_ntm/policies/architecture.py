@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from torch_geometric.data import Data
 
-from pyg_ntm import memory, seeds
-from pyg_ntm.games import Game
 from pyg_ntm.graphs.laplacian import normalised_adjacency
+from pyg_ntm.model.game import Game
 from pyg_ntm.nn.fused import wiring
 from pyg_ntm.policies.base import Frame, Policy, place_knots
 from pyg_ntm.policies.dense import DensePolicy
 from pyg_ntm.policies.modules import Batched, Factory, ModulePolicy, Spectral
 from pyg_ntm.policies.ntm import NTMPolicy, PaperNTMPolicy
+from pyg_ntm.runtime import memory, seeds
 
 POLICIES = ("ntm", "ntm-per-player", "fnn", "cheb", "gcn")
 CUSTOM = "custom"

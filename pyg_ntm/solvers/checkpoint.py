@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyg_ntm.distributed import Ranks
 from pyg_ntm.equilibrium import Equilibrium, container, identity, saving
-from pyg_ntm.games import Game, dynamics
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
 from pyg_ntm.policies.modules import Factory
+from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.settings import Settings
 
 _SHORTEST_WAIT = 0.25  # seconds between writes

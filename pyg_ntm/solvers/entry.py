@@ -9,21 +9,20 @@ from typing import Any
 
 import torch
 
-from pyg_ntm import checks, distributed, memory, seeds
 from pyg_ntm.equilibrium import Equilibrium, identity
 from pyg_ntm.errors import ConvergenceWarning
-from pyg_ntm.evaluation.probes import game_reach, survey
-from pyg_ntm.games import Game
-from pyg_ntm.games.base import check_game
-from pyg_ntm.games.design import chunk_sizes
-from pyg_ntm.games.rollout import Rollout
+from pyg_ntm.model.game import Game, check_game
+from pyg_ntm.model.probes import game_reach, survey
+from pyg_ntm.model.rollout import Rollout
+from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.policies.modules import Factory
-from pyg_ntm.solvers import bsde
+from pyg_ntm.runtime import checks, distributed, memory, seeds
 from pyg_ntm.solvers.checkpoint import Checkpoint
-from pyg_ntm.solvers.loop import Loop
-from pyg_ntm.solvers.method import Job
+from pyg_ntm.solvers.gradient import bsde
+from pyg_ntm.solvers.gradient.loop import Loop
+from pyg_ntm.solvers.gradient.method import Job
+from pyg_ntm.solvers.gradient.sampling import Sampler
 from pyg_ntm.solvers.progress import Callback, reporting
-from pyg_ntm.solvers.sampling import Sampler
 from pyg_ntm.solvers.settings import Settings, check_settings
 
 _MOST_PATHS = 2**20

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyg_ntm.policies import training
-from pyg_ntm.solvers.plan import Progress
+from pyg_ntm.fitting import trainer as training
+from pyg_ntm.solvers.gradient.plan import Progress
 
 Callback = Callable[[dict[str, Any]], None]
 _SECONDS_BETWEEN_LINES = 10.0

@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from pyg_ntm import checks
 from pyg_ntm.policies.architecture import CUSTOM, MAX_DEPTH, MAX_WIDTH, POLICIES
+from pyg_ntm.runtime import checks
 
 METHODS = ("dp", "bsde")
 SCHEDULES = ("joint", "alternating", "simultaneous")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyg_ntm import checks, seeds
+from pyg_ntm.runtime import checks, seeds
 from pyg_ntm.supervised.experiment import Experiment
 
 

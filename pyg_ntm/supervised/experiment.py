@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
-from pyg_ntm import checks
 from pyg_ntm.errors import DivergenceError
+from pyg_ntm.runtime import checks
 from pyg_ntm.supervised import kernels, networks
 from pyg_ntm.supervised.graphs import dense_laplacian, small_graph
 from pyg_ntm.supervised.sampling import LatinHypercubes

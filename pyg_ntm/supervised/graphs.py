@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm import checks
 from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import laplacian_matrix
+from pyg_ntm.runtime import checks
 
 GRAPHS = ("cycle", "star", "bipartite", "tree")
 MAX_NODES = 2000  # targets and spectral filters take dense eigendecompositions

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm import checks
 from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.runtime import checks
 from pyg_ntm.supervised.graphs import dense_laplacian, small_graph
 
 _HOPS = {"lq": 1, "lqmh": 3}

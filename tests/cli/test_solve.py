@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import pyg_ntm
-from pyg_ntm import distributed
 from pyg_ntm.cli import solve as solve_command
 from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.games.exact.comparisons import expected_costs
+from pyg_ntm.runtime import distributed
 
 MINE = """
 import pyg_ntm

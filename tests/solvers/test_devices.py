@@ -9,13 +9,13 @@ import pytest
 import torch
 
 import pyg_ntm
-from pyg_ntm.distributed import ALONE
 from pyg_ntm.evaluation import strategy_error
+from pyg_ntm.fitting.trainer import READOUT, Stage, Trainer
 from pyg_ntm.games import LinearQuadratic, Portfolio
-from pyg_ntm.games.rollout import Rollout
+from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
-from pyg_ntm.policies.training import READOUT, Stage, Trainer
-from pyg_ntm.solvers.sampling import Sampler
+from pyg_ntm.runtime.distributed import ALONE
+from pyg_ntm.solvers.gradient.sampling import Sampler
 from pyg_ntm.solvers.settings import Settings
 
 
@@ -55,7 +55,7 @@ def test_cuda(tmp_path, method):
 
 SCRIPT = """
 import os, sys, networkx, torch, pyg_ntm
-from pyg_ntm.solvers import sampling
+from pyg_ntm.solvers.gradient import sampling
 
 rank, draw, seen = os.environ["RANK"], sampling.draw_scenario, []
 sampling.draw_scenario = lambda *args: seen.append(draw(*args)) or seen[-1]

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from pyg_ntm.games.exact.applicability import by_player
 from pyg_ntm.games.exact.euler import nash_gains
-from pyg_ntm.games.exact.scope import by_player
 from pyg_ntm.games.exact.twins import Twins
 from pyg_ntm.games.exact.values import Matrices
 from pyg_ntm.graphs.laplacian import laplacian_matrix

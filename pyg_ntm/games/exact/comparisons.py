@@ -6,13 +6,13 @@ All are of the linear-quadratic game on an Euler grid, and meant for small games
 import torch
 from torch import Tensor
 
-from pyg_ntm import checks, memory
-from pyg_ntm.games.base import Game
+from pyg_ntm.games.exact.applicability import by_player, require_unchanged
 from pyg_ntm.games.exact.euler import stage_gain
 from pyg_ntm.games.exact.linear import LinearSolution
-from pyg_ntm.games.exact.scope import by_player, require_unchanged
 from pyg_ntm.games.exact.values import Matrices, require_room
 from pyg_ntm.games.linear_quadratic import LinearQuadratic
+from pyg_ntm.model.game import Game
+from pyg_ntm.runtime import checks, memory
 
 
 class _Grid:

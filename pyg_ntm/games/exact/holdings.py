@@ -8,10 +8,10 @@ import torch
 from scipy.sparse.linalg import gmres, splu
 from torch import Tensor
 
-from pyg_ntm.games.exact.scope import by_player
-from pyg_ntm.games.exact.timing import ExactSolution
-from pyg_ntm.games.shapes import check_time
+from pyg_ntm.games.exact.applicability import by_player
+from pyg_ntm.games.exact.time_grid import ExactSolution
 from pyg_ntm.graphs.laplacian import laplacian_matrix
+from pyg_ntm.model.shapes import check_time
 
 if TYPE_CHECKING:
     from pyg_ntm.games.portfolio import Portfolio

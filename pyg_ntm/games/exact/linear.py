@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from pyg_ntm import checks
-from pyg_ntm.games.base import Game
 from pyg_ntm.games.exact.euler import nash_gains
 from pyg_ntm.games.exact.riccati import ContinuousGains
-from pyg_ntm.games.exact.timing import ExactSolution, step_at
+from pyg_ntm.games.exact.time_grid import ExactSolution, step_at
 from pyg_ntm.games.exact.values import Matrices, require_room
-from pyg_ntm.games.shapes import check_time
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.shapes import check_time
+from pyg_ntm.runtime import checks
 
 if TYPE_CHECKING:
     from pyg_ntm.games.linear_quadratic import LinearQuadratic

@@ -16,8 +16,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from pyg_ntm.games.exact.scope import by_player
-from pyg_ntm.games.exact.timing import ExactSolution, step_at
+from pyg_ntm.games.exact.applicability import by_player
+from pyg_ntm.games.exact.time_grid import ExactSolution, step_at
 
 if TYPE_CHECKING:
     from pyg_ntm.games.cubic import Cubic

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from pyg_ntm import memory
-from pyg_ntm.games.exact.scope import by_player
+from pyg_ntm.games.exact.applicability import by_player
 from pyg_ntm.graphs.laplacian import laplacian_matrix
+from pyg_ntm.runtime import memory
 
 if TYPE_CHECKING:
     from pyg_ntm.games.linear_quadratic import LinearQuadratic

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from pyg_ntm import jit
-from pyg_ntm.simd import (
+from pyg_ntm.runtime import jit
+from pyg_ntm.runtime.simd import (
     LANES,
     accumulate,
     add_outer,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pyg_ntm import jit
 from pyg_ntm.nn.fused import kernels
 from pyg_ntm.nn.fused.wiring import Wiring
-from pyg_ntm.simd import LANES
+from pyg_ntm.runtime import jit
+from pyg_ntm.runtime.simd import LANES
 
 _CACHED = 2**15  # values that stay in the nearest caches
 _CACHE_LINE = 16  # in float32 values

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm import memory
+from pyg_ntm.runtime import memory
 
 SELF, NEIGHBOUR = 0, 1
 # Building an edge and then training its weights takes about this much.

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from torch import Tensor
 
-from pyg_ntm import jit
+from pyg_ntm.runtime import jit
 
 ZERO = np.float32(0)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm import jit
+from pyg_ntm.runtime import jit
 from pyg_ntm.supervised.kernels.common import ZERO, one_run, to_arrays
 
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import pyg_ntm
-from pyg_ntm import jit
+from pyg_ntm.fitting.gauss_newton import Newton
 from pyg_ntm.nn import NTMConv
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
-from pyg_ntm.policies.newton import Newton
+from pyg_ntm.runtime import jit
 
 
 def random_policy(kind="ntm", depth=3, width=3, dims=(None, None), paper=False):

@@ -1,0 +1,189 @@
+"""What a solver needs to know of a game, measured by calling it: reach, scales and stiffness."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyg_ntm.graphs.laplacian import normalised_adjacency
+from pyg_ntm.graphs.neighbourhoods import hops_from
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.rollout import Feedback, Rollout, like_actions, pull
+from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
+from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.simd import LANES
+
+FARTHEST = 8  # reach is not measured beyond this many hops
+_TIMES = (0.0, 0.37, 0.71, 0.97)
+_POWER_ITERATIONS = 6
+
+
+def _rms(x: Tensor) -> Tensor:
+    return by_feature(x).square().mean((0, 1)).sqrt()
+
+
+def reach(
+    game: Game, outputs: Callable[[float, Tensor, Tensor], Iterable[object]], x: Tensor
+) -> int:
+    """How many hops away the states and actions are that a player's `outputs` depend on.
+
+    Each of the paths `x` tries one player: the hubs first, then others spread over the graph.
+    """
+    adjacency, source = normalised_adjacency(game.graph), seeds.generator(0, x.device)
+    by_degree = np.argsort(-np.diff(adjacency.indptr), kind="stable")
+    players = by_degree[np.linspace(0, game.num_players - 1, len(x)).round().astype(int)]
+    chosen = x.new_zeros(x.shape[:2])
+    chosen[np.arange(len(x)), players] = 1
+    action = x.new_empty(len(x), *game.action_shape).normal_(0, 0.1, generator=source)
+    action = dynamics.clip(action, dynamics.action_limits(game))
+    leaves = (x.detach().requires_grad_(), action.requires_grad_())
+    felt = torch.zeros_like(chosen)
+    for fraction in _TIMES:
+        with torch.enable_grad():
+            values = outputs(fraction * game.horizon, *leaves)
+        for value in values:
+            if isinstance(value, Tensor) and value.requires_grad and value.shape[:2] == x.shape[:2]:
+                weight = like_actions(chosen, value).expand_as(value)
+                for grad in pull([(value, weight)], leaves, retain=True):
+                    if grad is not None:
+                        size = by_feature(grad).nan_to_num(0, 0, 0).square().sum(-1)
+                        felt = torch.maximum(felt, size / (size.sum(1, keepdim=True) + 1e-30))
+    farthest = 0
+    for player, shares in zip(players, felt.cpu().numpy(), strict=True):
+        hops = np.minimum(hops_from(adjacency, player, FARTHEST), FARTHEST).astype(int)
+        # A ring that carries next to none of the dependence does not count.
+        rings = np.flatnonzero(np.bincount(hops, shares) > 1e-4)
+        farthest = max(farthest, int(rings.max(initial=0)))
+    return farthest
+
+
+def game_reach(game: Game, x: Tensor) -> int:
+    def outputs(t: float, x: Tensor, action: Tensor) -> list[object]:
+        calls = ((name, dynamics.arguments(name, t, x, action)) for name in dynamics.METHODS)
+        return [getattr(game, name)(*args) for name, args in calls]
+
+    return reach(game, outputs, x)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """States along some paths, and sizes by feature that suit them."""
+
+    sample: Tensor  # a few paths' states in mid-game
+    center: Tensor
+    scale: Tensor
+    action: Tensor  # an action that would move the state by about `scale` over the horizon
+    controls_volatility: bool
+    affine: bool  # whether marginal costs and dynamics are, so that the strategy may well be too
+
+
+def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: int) -> Survey:
+    game = rollout.game
+    paths = chunk_sizes(game, max(LANES, 4096 // game.num_players))[0]
+    scenario = draw_scenario(game, paths // 4, block_mirrors(rollout.steps, 4), seed)
+    states = rollout.states(strategy, scenario)
+    seen = states[:: max(1, rollout.steps // 5)]
+    means = torch.stack([by_feature(x).mean((0, 1)) for x in seen])
+    center = means.mean(0)
+    scale = torch.stack([_rms(x - center) for x in seen]).square().mean(0).sqrt()
+    # A feature that never varies is scaled by its size, or else left as it is.
+    scale = torch.where(scale > 1e-6 * center.abs(), scale, center.abs())
+    scale = torch.where(scale > 0, scale, 1.0)
+    sample = dynamics.paths_innermost(states[len(states) // 2][:: paths // LANES][:LANES])
+    by_drift, by_noise = _leverage(rollout, sample, scale)
+    leverage = game.horizon * by_drift + game.horizon**0.5 * by_noise
+    action = torch.where(leverage > 0, 1 / leverage, scale.mean() / game.horizon)
+    if rollout.limits is not None:
+        low, high = (by_feature(limit.expand(1, *game.action_shape)) for limit in rollout.limits)
+        room = (high - low).amax((0, 1))
+        action = torch.where(room > 0, torch.minimum(action, room / 2), action)
+    return Survey(
+        sample,
+        center,
+        scale,
+        action,
+        controls_volatility(game, sample),
+        _is_affine(rollout, sample, action),
+    )
+
+
+def _is_affine(rollout: Rollout, x: Tensor, typical: Tensor) -> bool:
+    game, source = rollout.game, seeds.generator(0, x.device)
+    action = x.new_empty(*x.shape[:2], len(typical)).normal_(generator=source) * typical
+    action = action.view(len(x), *game.action_shape)
+
+    def terms(x: Tensor, action: Tensor) -> list[Tensor]:
+        leaves = (x.detach().requires_grad_(), action.detach().requires_grad_())
+        t, ones = game.horizon / 2, x.new_ones(x.shape[:2])
+        with torch.enable_grad():
+            costs = [game.running_cost(t, *leaves), game.terminal_cost(leaves[0])]
+        marginal = [grad for cost in costs for grad in pull([(cost, ones)], leaves)]
+        values = [game.drift(t, x, action), *_noise_terms(game, x, action), *marginal]
+        return [value.detach() for value in values if isinstance(value, Tensor)]
+
+    ends = [(x, action), (x.roll(5, 0), -action)]
+    middle = terms(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
+    triples = zip(terms(*ends[0]), terms(*ends[1]), middle, strict=False)
+    straight = all((a + b - 2 * m).norm() <= 1e-3 * (a.norm() + b.norm()) for a, b, m in triples)
+    return straight and rollout.limits is None
+
+
+def _noise_terms(game: Game, x: Tensor, action: Tensor) -> list[object]:
+    t = game.horizon / 2
+    return [game.volatility(t, x, action), game.common_volatility(t, x, action)]
+
+
+def controls_volatility(game: Game, x: Tensor) -> bool:
+    action = x.new_full((len(x), *game.action_shape), 0.37).requires_grad_()
+    with torch.enable_grad():
+        terms = _noise_terms(game, x.detach(), action)
+    (grad,) = pull([(term, torch.ones_like(x)) for term in terms], (action,))
+    return grad is not None and bool(grad.any())
+
+
+def _leverage(rollout: Rollout, x: Tensor, scale: Tensor) -> list[Tensor]:
+    """How strongly each feature of the action moves the scaled state: by drift, and by noise."""
+    game, source = rollout.game, seeds.generator(0, x.device)
+    action = dynamics.clip(x.new_zeros(len(x), *game.action_shape), rollout.limits)
+    probe = torch.empty_like(x).normal_(generator=source) / scale
+    with torch.enable_grad():
+        action.requires_grad_()
+        terms: list[list[object]] = [
+            [game.drift(game.horizon / 2, x, action)],
+            _noise_terms(game, x, action),
+        ]
+    grads = [pull([(term, probe) for term in part], (action,), retain=True)[0] for part in terms]
+    return [_rms(0 * action.detach() if g is None else g.nan_to_num(0, 0, 0)) for g in grads]
+
+
+def stiffness(rollout: Rollout, x: Tensor, t: float, feedback: Feedback | None = None) -> float:
+    """The step times the drift's fastest rate, averaged over the paths `x`, by power iteration.
+
+    Above 1 an Euler step overshoots, and above 2 it explodes. With `feedback`, the players'
+    reaction counts as part of the drift.
+    """
+    game, x = rollout.game, x.detach().requires_grad_()
+    action, pullback = x.new_zeros(len(x), *game.action_shape), None
+    if feedback is not None:
+        action, pullback = feedback.linearize(t, x.detach())
+    raw = action.detach().requires_grad_()
+    with torch.enable_grad():
+        drift = game.drift(t, x, dynamics.clip(raw, rollout.limits))
+    vector = torch.empty_like(x[:1]).normal_(generator=seeds.generator(0, x.device))
+    rates = []
+    for _ in range(_POWER_ITERATIONS):
+        vector = vector / (vector.abs().max() + 1e-30)
+        cotangent = dynamics.paths_innermost(vector.expand_as(x))
+        by_state, by_action = pull([(drift, cotangent)], (x, raw), retain=True)
+        image = torch.zeros_like(x) if by_state is None else by_state
+        if pullback is not None and by_action is not None:
+            image = image + pullback(by_action, None)
+        image = image.mean(0, keepdim=True)
+        rates.append(float(image.norm() / (vector.norm() + 1e-30)))
+        vector = image
+    # Two steps together, since positions and velocities hand their growth to each other.
+    return rollout.h * (rates[-1] * rates[-2]) ** 0.5

@@ -1,0 +1,154 @@
+"""Checks that states, and whatever a game's methods return, have the right shape."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from pyg_ntm.model import dynamics
+
+if TYPE_CHECKING:
+    from pyg_ntm.model.game import Game
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    return f"[paths, {', '.join(map(str, shape))}]"
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A floating tensor from a tensor, an array, nested lists or a `Data` of states."""
+    value = value.x if isinstance(value, Data) else value
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.from_numpy(np.array(value))
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a tensor, an array or a Data with x") from None
+    return value if value.is_floating_point() else value.float()
+
+
+def as_states(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+    """`value` as a tensor `[paths, *shape]`. One path may leave out the first axis."""
+    x = as_tensor(name, value)
+    if x.shape == shape:
+        return x[None]
+    if x.shape[1:] != shape:
+        raise ValueError(
+            f"{name} must have shape {_describe(shape)} for {shape[0]} players, got {list(x.shape)}"
+        )
+    return x
+
+
+def by_feature(x: Tensor) -> Tensor:
+    """`[paths, N, ...]` as `[paths, N, features]`."""
+    return x if x.dim() == 3 else x[..., None]
+
+
+def check_players(players: Any, names: list[Any]) -> np.ndarray:
+    """Distinct positions, in the order given, from positions or from names that are not ints."""
+    listed = players.tolist() if isinstance(players, Tensor | np.ndarray) else players
+    listed = [listed] if isinstance(listed, str) or not isinstance(listed, Iterable) else listed
+    positions: dict[int, None] = {}
+    by_name: dict[Any, int] = {}
+    for player in listed:
+        if isinstance(player, str | tuple):
+            by_name = by_name or {name: index for index, name in enumerate(names)}
+            player = by_name.get(player, player)
+        whole = isinstance(player, int | np.integer) and not isinstance(player, bool)
+        if not whole or not 0 <= player < len(names):
+            raise ValueError(
+                f"unknown player {player!r}: players takes positions from 0 to {len(names) - 1}, "
+                "or names that are text"
+            )
+        positions[int(player)] = None
+    if not positions:
+        raise ValueError("players is empty: name at least one, or leave it out")
+    return np.array(list(positions), dtype=np.int64)
+
+
+def check_time(t: Any, horizon: float) -> float:
+    try:
+        time = float(t)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"the time t must be one number, got {t!r}") from None
+    slack = 1e-6 * horizon  # a float32 grid may overshoot by rounding
+    if not -slack <= time <= horizon + slack:
+        raise ValueError(f"the time t = {time:g} is outside the horizon [0, {horizon:g}]")
+    return min(max(time, 0.0), horizon)
+
+
+def probe_paths(game: "Game") -> int:
+    """A number of paths that no other axis has, so that a wrong shape cannot pass by chance."""
+    return next(n for n in (3, 5, 7, 11) if n not in (*game.state_shape, *game.action_shape))
+
+
+def check_result(
+    label: str,
+    call: Callable[[], Any],
+    shape: tuple[int, ...],
+    *,
+    number: bool = False,
+    broadcast: bool = False,
+) -> Any:
+    """Call one of the user's functions, and name it if it does not return `shape`."""
+    expected = _describe(shape[1:]) + (" or a number" if number else "")
+    try:
+        value = call()
+    except NotImplementedError as error:
+        raise ValueError(str(error)) from None
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"{label} failed on a batch of {shape[0]} paths (it must return {expected}): {error}"
+        ) from error
+    if number and isinstance(value, numbers.Real):
+        return value
+    if not isinstance(value, Tensor):
+        raise ValueError(f"{label} must return a tensor {expected}, got {type(value).__name__}")
+    sizes = zip(reversed(value.shape), reversed(shape), strict=False)
+    fits = broadcast and value.dim() <= len(shape) and all(n in (1, m) for n, m in sizes)
+    # A scalar that depends on the states is a sum over paths or players by mistake.
+    constant = number and value.dim() == 0 and not value.requires_grad
+    if value.shape != shape and not constant and not (fits and value.dim()):
+        raise ValueError(
+            f"{label} must return shape {expected}, got {list(value.shape)} for {shape[0]} paths"
+        )
+    return value
+
+
+def check_methods(game: "Game") -> bool:
+    """Call each of the game's methods, and name the one that returns a wrong shape.
+
+    Returns whether they also take tensors that are not contiguous.
+    """
+    name, paths = type(game).__name__, probe_paths(game)
+    like_x, like_cost = (paths, *game.state_shape), (paths, game.num_players)
+    x = check_result(f"{name}.initial_state", lambda: dynamics.draw_initial(game, paths, 0), like_x)
+    action = dynamics.clip(x.new_zeros(paths, *game.action_shape), dynamics.action_limits(game))
+    with torch.inference_mode(False), torch.enable_grad():
+        x, action = x.clone().requires_grad_(), action.clone().requires_grad_()
+
+        def check(method: str, shape: tuple[int, ...], **rules: bool) -> None:
+            args = dynamics.arguments(method, 0.0, x, action)
+            check_result(f"{name}.{method}", lambda: getattr(game, method)(*args), shape, **rules)
+
+        def common_volatility() -> Any:
+            value = game.common_volatility(0.0, x, action)
+            return 0.0 if value is None else value
+
+        check("drift", like_x, number=True)
+        check("volatility", like_x, number=True, broadcast=True)
+        check_result(
+            f"{name}.common_volatility", common_volatility, like_x, number=True, broadcast=True
+        )
+        check("running_cost", like_cost, number=True)
+        check("terminal_cost", like_cost, number=True)
+        x, action = dynamics.paths_innermost(x), dynamics.paths_innermost(action)
+        for method in dynamics.METHODS:
+            try:
+                getattr(game, method)(*dynamics.arguments(method, 0.0, x, action))
+            except RuntimeError:
+                return False
+    return True

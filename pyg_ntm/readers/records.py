@@ -1,0 +1,121 @@
+"""Collects the nodes and edges that GML, GraphML, GEXF and Pajek files declare one by one."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyg_ntm.readers.edges import (
+    WEIGHT_NAMES,
+    Edges,
+    attach_weights,
+    choose_attribute,
+    counted,
+    listed,
+    number_ends,
+)
+
+
+class Records:
+    """`where` turns the place that a reader gives with each record into words."""
+
+    def __init__(self, weight: Any, where: Callable[[int], str] = "line {}".format) -> None:
+        self.labels: dict[str, str] = {}
+        self.defaults: dict[str, str] = {}
+        self.notes: list[str] = []
+        self.where = where
+        self._weight = weight
+        self._kept = {*WEIGHT_NAMES, str(weight).casefold()}
+        self._repeated: list[str] = []
+        self._ends: list[str] = []
+        self._places: list[int] = []
+        self._directed: list[bool | None] = []
+        # Only attributes that may be the weights keep their values.
+        self._attributes: dict[str, dict[int, str] | None] = {}
+
+    def add_node(self, node: str | None, label: str | None, place: int) -> None:
+        if node is None:
+            raise ValueError(f"{self.where(place)}: a node has no id; give it one")
+        label = (label or "").strip()
+        if node in self.labels:
+            if self.labels[node] != label:
+                raise ValueError(f"{self.where(place)}: two nodes have the id {node!r}; change one")
+            self._repeated.append(node)
+        self.labels[node] = label
+
+    def add_edge(
+        self, source: str | None, target: str | None, directed: bool | None, place: int
+    ) -> None:
+        if source is None or target is None:
+            raise ValueError(f"{self.where(place)}: an edge lacks its source or target; add it")
+        self._ends += (source, target)
+        self._places.append(place)
+        self._directed.append(directed)
+
+    def set_attribute(self, name: str, value: str) -> None:
+        """Set an attribute of the latest edge."""
+        if name not in self._attributes:
+            self._attributes[name] = {} if name.casefold() in self._kept else None
+        values = self._attributes[name]
+        if values is not None:
+            values[len(self._places) - 1] = value
+
+    def edges(self, *, directed: bool = False, add_undeclared: bool = False) -> Edges:
+        """The result. `directed` is for the edges that did not say."""
+        if self._repeated:
+            repeats = counted(len(self._repeated), "repeated node")
+            self.notes.append(f"{repeats} merged: {listed(self._repeated, 3)}")
+        nodes, ends = number_ends(self._ends, self.labels)
+        undeclared = nodes[len(self.labels) :]
+        if undeclared and not add_undeclared:
+            place = self._places[self._ends.index(undeclared[0]) // 2]
+            raise ValueError(
+                f"{self.where(place)}: an edge ends at {undeclared[0]!r}, which is not among "
+                "the nodes; add that node, or remove the edge"
+            )
+        if undeclared:
+            self.labels.update(dict.fromkeys(undeclared, ""))
+            self.notes.append(
+                f"{counted(len(undeclared), 'player')} named only by edges added: "
+                f"{listed(undeclared, 3)}"
+            )
+        edges = Edges(self._names(), ends[0::2], ends[1::2], notes=self.notes)
+        places = np.array(self._places, np.int64)
+        edges.locate = lambda edge: self.where(int(places[edge]))
+        if len(places):
+            key, edges.ignored = choose_attribute(self._weight, self._attributes | self.defaults)
+            if key is not None:
+                values = self._attributes.get(key) or {}
+                default = self.defaults.get(key)
+                attach_weights(edges, [values.get(edge, default) for edge in range(len(places))])
+
+        one_way = np.array([directed if way is None else way for way in self._directed], bool)
+        edges.directed = bool(one_way.any())
+        if edges.directed:  # Among one-way edges, a two-way edge is one in each direction.
+            back = ~one_way & (edges.source != edges.target)
+            edges.source, edges.target = (
+                np.append(edges.source, edges.target[back]),
+                np.append(edges.target, edges.source[back]),
+            )
+            if edges.weight is not None:
+                edges.weight = np.append(edges.weight, edges.weight[back])
+        return edges
+
+    def _names(self) -> list[str]:
+        names = [label or node for node, label in self.labels.items()]
+        if len(set(names)) == len(names):
+            return names
+        times = Counter(names)
+        shared = [name for name in times if times[name] > 1]
+        names = [
+            f"{name} ({node})" if times[name] > 1 else name
+            for name, node in zip(names, self.labels, strict=True)
+        ]
+        if len(set(names)) < len(names):
+            self.notes.append(f"nodes share the labels {listed(shared, 3)}: ids used as names")
+            return list(self.labels)
+        self.notes.append(
+            f"nodes share the labels {listed(shared, 3)}: their ids added in brackets"
+        )
+        return names

@@ -1,0 +1,167 @@
+"""From a path to text: the one place that opens, unpacks and decodes a file."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyg_ntm.readers.options import Options
+
+MAX_BYTES = 2**30
+
+_PACKINGS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its mark begins with UTF-16's.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]+)""")
+# What Western European text lacks, and other code pages look like when taken for it: undefined
+# bytes, runs of accents, symbols within words, a capital after a small letter, and UTF-8's pairs.
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[¡-ÿ]{4}|\b[À-ÿ]{3}\b|[¦¨¬¯³¹¼¾†‡ˆ‰˜ƒŸ][a-zà-ÿ]|[£¥](?:[à-ÿ]|[a-z]{3})"
+    r"|[a-zà-ÿ][À-ÖØ-ÞŸŽŠŒ]|Ã[¡-¿]"
+)
+
+
+class MissingFileError(ValueError, FileNotFoundError):
+    """Caught by those who expect either."""
+
+
+@contextmanager
+def naming_file(path: Any) -> Iterator[None]:
+    """Put the file's name before the message of any error in reading it."""
+    name = os.fspath(path)
+    try:
+        yield
+    except FileNotFoundError:
+        raise MissingFileError(f"{name}: no such file; check the path") from None
+    except OSError as error:
+        raise ValueError(f"{name}: cannot be read: {error.strerror or error}") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"the file holds more than the limit of {MAX_BYTES / 2**30:g} GiB: "
+            "load it yourself, and give as_graph an edge_index or a SciPy matrix"
+        )
+
+
+def read_bytes(path: Any) -> bytes:
+    """The file's content, unpacked if it is compressed."""
+    path = Path(path).expanduser()
+    check_bytes(path.stat().st_size)
+    with path.open("rb") as stream:
+        content = _read_within_limit(stream)
+    for magic, unpack in _PACKINGS.items():
+        if re.match(magic, content):
+            try:
+                with unpack(io.BytesIO(content)) as stream:
+                    return _read_within_limit(stream)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(
+                    f"the compressed file is cut short or damaged ({error}): get a fresh copy"
+                ) from None
+    return content
+
+
+def _read_within_limit(stream: Any) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(2**24):
+        size += len(chunk)
+        check_bytes(size)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def decode(content: bytes, options: Options, notes: list[str]) -> str:
+    """The text, with plain line ends and without invisible marks."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an old or encrypted Excel file: save it as plain .xlsx or CSV")
+    if content[257:263] in (b"ustar\0", b"ustar "):
+        raise ValueError("this is a tar archive: unpack it, and give the file inside")
+    encoding = _marked_encoding(content) or options.encoding or _wide_encoding(content)
+    text = None if encoding else _unmarked_text(content)
+    if text is None and not encoding and b"\0" not in content:
+        text = _western_text(content, options, notes)
+    if encoding:
+        try:
+            text = content.decode(encoding)
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise ValueError(
+                f"line {line} is not valid {encoding}: save the file as UTF-8, "
+                f"or name its encoding with {options.flag('encoding')}"
+            ) from None
+    if text is None or "\0" in text.rstrip("\0"):
+        raise ValueError(
+            f"this is not a text file: save it as CSV, or check {options.flag('encoding')}"
+        )
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    return next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    """UTF-16 without a mark shows by the zero byte beside each digit and delimiter."""
+    even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
+    if max(even, odd) <= max(8 * min(even, odd), min(len(content), 4096) // 32):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _unmarked_text(content: bytes) -> str | None:
+    # UTF-8 goes first: text is rarely valid in it by chance, and editors leave old declarations.
+    declared = _DECLARATION.match(content)
+    for encoding in ["utf-8"] + ([declared[1].decode()] if declared else []):
+        if not encoding.lower().startswith(("utf-16", "utf-32")):
+            try:
+                return content.decode(encoding)
+            except (UnicodeError, LookupError):
+                continue
+    return None
+
+
+def _western_text(content: bytes, options: Options, notes: list[str]) -> str:
+    text = content.decode("cp1252", errors="replace")
+    odd = _NOT_WESTERN.search(text)
+    found = odd or re.search(r"[^\x00-\x7f]", text)
+    position = found.start() if found else 0
+    before = re.split(r'[\s,;"]', text[max(0, position - 15) : position])[-1]
+    word = before + re.split(r'[ \t\r\n,;"]', text[position : position + 15])[0]
+    line = line_at(text, position)
+    if odd:
+        raise ValueError(
+            f"the file is not UTF-8, and as Windows-1252 {line} reads {word!r}: name its code "
+            f"page, as in {options.flag('encoding', 'cp1250')}, or save it as UTF-8"
+        )
+    notes.append(
+        f"not UTF-8, so read as Windows-1252 ({line} has {word!r}): "
+        f"{options.flag('encoding')} names another code page"
+    )
+    return text
+
+
+def line_at(text: str, position: int) -> str:
+    line = text.count("\n", 0, position) + 1
+    return f"line {line}"

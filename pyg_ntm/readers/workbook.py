@@ -1,0 +1,134 @@
+"""From an Excel workbook to a table."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+
+from pyg_ntm.readers.edges import listed
+from pyg_ntm.readers.numbers import StoredNumber
+from pyg_ntm.readers.options import Options
+from pyg_ntm.readers.table import HeaderTest, Row, Table, trimmed
+from pyg_ntm.readers.text import check_bytes
+
+# Empty cells cost nothing in the file, so its size alone does not bound the work.
+MAX_CELLS = 100_000_000
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> Table:
+    """The sheet that was asked for, or else the only one with the kind of table that is sought."""
+    _check_archive(content)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl warns of styles, which do not matter here.
+        try:
+            tables = _read_sheets(content, options)
+        except ValueError:
+            raise
+        except Exception as error:  # A damaged workbook can raise anything from within openpyxl.
+            raise ValueError(f"the workbook is damaged ({error!r}): save it again") from None
+    filled = [name for name, table in tables.items() if table.rows]
+    if len(filled) < 2:
+        return tables[filled[0]] if filled else Table([], [])
+    likely = [name for name in filled if tables[name].find(is_header) is not None]
+    likely = likely or [name for name in filled if max(map(len, tables[name].rows)) > 1]
+    if len(likely) != 1:
+        raise ValueError(
+            f"the workbook has the sheets {listed(filled)}: choose one with {options.flag('sheet')}"
+        )
+    table = tables[likely[0]]
+    table.notes.append(
+        f"sheet {likely[0]!r} read, of {listed(filled)}: {options.flag('sheet')} chooses another"
+    )
+    return table
+
+
+def _check_archive(content: bytes) -> None:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = archive.infolist()
+    except zipfile.BadZipFile:
+        raise ValueError("the workbook or archive is cut short: get a fresh copy") from None
+    check_bytes(sum(member.file_size for member in members))
+    if not any(member.filename.startswith("xl/") for member in members):
+        raise ValueError(
+            "this is a zip archive and not an .xlsx workbook: unpack it, or save it as .xlsx or CSV"
+        )
+
+
+def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
+    from openpyxl import load_workbook  # Slow to import, and rarely needed.
+
+    formulas = load_workbook(io.BytesIO(content), read_only=True)
+    results = None
+    tables = {}
+    for sheet in _chosen_sheets(formulas.worksheets, options):
+        rows = _read_cells(sheet)
+        if any(cell.startswith("=") for row in rows.values() for cell in row):
+            results = results or load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            rows = _read_cells(results[sheet.title], rows)
+        skip = options.skip_rows or 0
+        rows = {line: row for line, row in rows.items() if line > skip and not _is_comment(row)}
+        tables[sheet.title] = Table(list(rows.values()), list(rows))
+        tables[sheet.title].drop_margin()
+    return tables
+
+
+def _chosen_sheets(sheets: list[Any], options: Options) -> list[Any]:
+    if options.sheet is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    asked = str(options.sheet).strip().casefold()
+    chosen = [sheet for sheet in sheets if sheet.title.strip().casefold() == asked]
+    chosen = chosen or [sheet for number, sheet in enumerate(sheets, 1) if str(number) == asked]
+    if not chosen:
+        raise ValueError(
+            f"there is no sheet {options.sheet!r}: set {options.flag('sheet')} to one of "
+            f"{listed(sheet.title for sheet in sheets)}"
+        )
+    return chosen
+
+
+def _read_cells(sheet: Any, formulas: dict[int, Row] | None = None) -> dict[int, Row]:
+    sheet.reset_dimensions()  # Some writers state the wrong size.
+    rows, seen = {}, 0
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        seen += len(cells) or 1
+        if seen > MAX_CELLS:
+            raise ValueError(f"the sheet passes the limit of {MAX_CELLS:,} cells: save it as CSV")
+        for cell, formula in zip(cells, (formulas or {}).get(line, ()), strict=False):
+            if formula.startswith("=") and cell.value is None and cell.data_type != "str":
+                raise ValueError(
+                    f"row {line} has the formula {listed([formula])} without its result: "
+                    "open the workbook in a spreadsheet program, and save it"
+                )
+        if row := trimmed(tuple(map(_text, cells))):
+            rows[line] = row
+    return rows
+
+
+def _is_comment(row: Row) -> bool:
+    return row[0].startswith(("# ", "% ")) and len(row) == 1
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if cell.data_type == "f":
+        return value if isinstance(value, str) else "=..."
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        if not float(value).is_integer():
+            return StoredNumber(value)
+        # A cell that shows 007 may hold 7, with the format 000.
+        digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format or "") else 0
+        return StoredNumber(str(int(value)).zfill(digits))
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value).replace("\u200b", "").replace("\ufeff", "").strip()

@@ -1,0 +1,1 @@
+"""Argument checks, seeds, memory, processes, Numba and its vectors."""

@@ -1,0 +1,1 @@
+"""The paper's methods: direct parameterisation and Deep BSDE, with their schedules."""

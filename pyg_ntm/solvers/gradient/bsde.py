@@ -1,0 +1,150 @@
+"""Deep BSDE: learn each player's value gradient, from the mismatch of its terminal condition.
+
+All players share one forward simulation. Along it, player i's value obeys
+
+    Y_T = Y_0(x_0) - sum of f h + sum over players j of p^i_j sigma_j dW_j + z^i dW^0,
+
+and the loss is the mean square of Y_T - g. With the actions held fixed, that is a regression.
+Different players' increments are orthogonal, so keeping p^i_j only for j near i adds noise to the
+fit of p^i_i, but no bias.
+
+The action is the game's `hamiltonian_minimizer` at p^i_i. A saved strategy must work without the
+game's code, so a network for the actions follows the minimiser throughout, and is the result.
+"""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.fitting.trainer import ADAM, EVERYTHING, Stage, Trainer
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.probes import Survey
+from pyg_ntm.model.rollout import like_actions
+from pyg_ntm.model.scenarios import Scenario
+from pyg_ntm.model.shapes import check_result
+from pyg_ntm.policies.architecture import Architecture
+from pyg_ntm.runtime import seeds
+from pyg_ntm.solvers.gradient.bsde_networks import ValueGradients, build_initial_value
+from pyg_ntm.solvers.gradient.method import Job, Method
+from pyg_ntm.solvers.gradient.schedules import Turn
+
+
+def check_game(game: Game, survey: Survey) -> None:
+    """Refuse a game that Deep BSDE cannot solve."""
+    name, x = type(game).__name__, survey.sample
+    if survey.controls_volatility:
+        raise ValueError(
+            f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
+            "depends on the action: use method='dp'"
+        )
+    if type(game).hamiltonian_minimizer is Game.hamiltonian_minimizer:
+        raise ValueError(
+            f"method='bsde' needs {name} to define hamiltonian_minimizer(t, x, gradient): "
+            "define it, or use method='dp'"
+        )
+    shape = (len(x), *game.action_shape)
+    action = check_result(
+        f"{name}.hamiltonian_minimizer", lambda: game.hamiltonian_minimizer(0.0, x, 0 * x), shape
+    )
+    if (x.new_ones(x.shape) * game.volatility(game.horizon / 2, x, action)).eq(0).all(0).any():
+        raise ValueError(
+            f"method='bsde' learns from each state's own noise, but {name}'s volatility is zero "
+            "for some: use method='dp'"
+        )
+
+
+class DeepBSDE(Method):
+    def __init__(self, job: Job, architecture: Architecture) -> None:
+        super().__init__(job, architecture)
+        self.gradients = ValueGradients(job, architecture)
+        self.initial_value = build_initial_value(job, architecture)
+        self.networks |= {"gradients": self.gradients.policy, "value": self.initial_value}
+        if job.settings.schedule == "simultaneous":
+            self.frozen = ValueGradients(job, architecture).policy
+
+    def action_architecture(self, architecture: Architecture) -> Architecture:
+        return dataclasses.replace(architecture, paper=False, knots=min(architecture.knots, 12))
+
+    def prepare(self, seed: int) -> None:
+        if self.job.settings.paper:
+            return
+        scenario, _ = next(self.job.sampler.chunks(64, seed, signed=False))
+        costs = self.job.rollout.costs(self.policy, scenario)
+        sizes = torch.stack([costs.square().mean(), costs.var(0).mean()])
+        self.job.ranks.add_up(sizes)
+        size, spread = (sizes / self.job.ranks.size).sqrt().clamp(min=1e-30)
+        self.initial_value.output_scale.fill_(size)
+        self.gradients.policy.output_scale.copy_(spread / self.policy.scale)
+
+    def begin(self, stage: Stage) -> None:
+        # The actions follow by Newton's steps where they can, and by Adam otherwise.
+        rule, rate = (EVERYTHING, 0.01) if self.architecture.is_ntm else (ADAM, 0.02)
+        super().begin(dataclasses.replace(stage, rule=rule, rate=rate))
+        for name in ("gradients", "value"):
+            self.trainers[name] = Trainer(self.networks[name], stage, self.job.ranks)
+
+    def start_round(self) -> None:
+        if self.frozen is not None:
+            self.frozen.restore(self.gradients.policy.tensors())
+
+    def update(self, position: int, turn: Turn) -> float:
+        for name in ("gradients", "value"):
+            self.trainers[name].step(position, [], player=turn.player, decay=turn.decay)
+        return self.trainers["policy"].step(position, self._states)
+
+    def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
+        for network in self.networks.values():
+            network.zero_grad()
+        chunks = list(self.turns(self.policy, None, stage, turn, seeds.derive(seed, "bsde")))
+        paths = sum(len(movers) for _, _, movers in chunks) * self.job.ranks.size
+        self._states = []
+        with torch.no_grad():
+            costs = [self._learn_from(scenario, movers, paths) for _, scenario, movers in chunks]
+        return torch.stack(costs).sum() / paths
+
+    def _minimiser(self, t: float, x: Tensor, gradients: Tensor) -> Tensor:
+        return self.game.hamiltonian_minimizer(t, x, self.gradients.own(gradients)).to(x.dtype)
+
+    def _learn_from(self, scenario: Scenario, movers: Tensor, paths: int) -> Tensor:
+        game, rollout, h = self.game, self.job.rollout, self.job.rollout.h
+        x = scenario.x0
+        value, to_initial_value = self.initial_value.linearize(0.0, x)
+        cost, states, noises = torch.zeros_like(value), [], []
+        for step in range(rollout.steps):
+            t, shocks = step * h, scenario.shocks(step)
+            gradients = self.gradients.policy(t, x)
+            action = self._minimiser(t, x, gradients)
+            self._follow(t, x, action, paths)
+            if self.frozen is not None:
+                before = self._minimiser(t, x, self.frozen(t, x))
+                action = torch.lerp(before, action, like_actions(movers, action))
+            action = dynamics.clip(action, rollout.limits)
+            noise = torch.cat(
+                [(game.volatility(t, x, action) * shocks.own).to(x), shocks.common], 1
+            )
+            states.append(x)
+            noises.append(noise)
+            value = value + self.gradients.martingale(gradients, noise)
+            cost.add_(game.running_cost(t, x, action), alpha=h)
+            x = dynamics.euler_step(game, t, h, x, action, shocks)
+        cost = cost + game.terminal_cost(x)
+        mismatch = (
+            (value - cost).float() * movers * (2 / paths) / self.initial_value.output_scale**2
+        )
+        to_initial_value(mismatch, mismatch)
+        for step, (visited, noise) in enumerate(zip(states, noises, strict=True)):
+            cotangent = self.gradients.cotangent(mismatch, noise)
+            self.gradients.policy.linearize(step * h, visited)[1](cotangent, cotangent)
+        self._states = self._states or [states[knot] for knot in self.policy.frame.knots]
+        return cost.mean(1).sum()
+
+    def _follow(self, t: float, x: Tensor, target: Tensor, paths: int) -> None:
+        """Add the gradient of the action network's distance from the minimiser."""
+        action, pullback = self.policy.linearize(t, x)
+        limits = self.job.rollout.limits
+        # Beyond the same bound, the two agree.
+        apart = dynamics.clip(action, limits) != dynamics.clip(target, limits)
+        residual = (action - target) * apart / (paths * self.policy.output_scale**2)
+        pullback(residual, residual)

@@ -1,0 +1,151 @@
+"""What the methods have in common: a policy for the actions, trainers, and a state to save."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.evaluation.curvature import Batch, Curvature, measure_curvature
+from pyg_ntm.fitting.trainer import Stage, Trainer
+from pyg_ntm.model.feedback import Deviating
+from pyg_ntm.model.rollout import Feedback, Rollout
+from pyg_ntm.model.scenarios import Scenario, chunk_sizes
+from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
+from pyg_ntm.policies.base import Policy
+from pyg_ntm.policies.modules import Factory
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.solvers.gradient.sampling import Sampler
+from pyg_ntm.solvers.gradient.schedules import Turn
+from pyg_ntm.solvers.settings import Settings
+
+_CURVATURE_SAMPLES = 2560  # players times paths
+
+
+@dataclass(frozen=True)
+class Job:
+    """What stays the same for a whole solve."""
+
+    rollout: Rollout
+    settings: Settings
+    sampler: Sampler
+    reach: int  # how many hops away the states are that enter a player's dynamics and costs
+    seed: int
+    ranks: Ranks
+    fused: bool
+    factory: Factory | None
+
+
+class Method:
+    """`gradient` changes nothing that is saved, so it may be interrupted; `update` may not."""
+
+    def __init__(self, job: Job, architecture: Architecture) -> None:
+        self.job, self.game = job, job.rollout.game
+        self.architecture = self.action_architecture(architecture)
+        self.policy = self.build_actions()
+        self.networks: dict[str, Policy] = {"policy": self.policy}
+        self.trainers: dict[str, Trainer] = {}
+        steps, features = job.rollout.steps, self.game.action_dim or 1
+        ones = self.policy.own.new_ones
+        self.curvature = Curvature(
+            ones(steps, features),
+            ones(self.game.num_players, features),
+            ones(steps),
+            ones(features) < 0,
+        )
+        self.frozen: Policy | None = None  # last round's network, in simultaneous play
+        self._states: list[Tensor] = []
+
+    def action_architecture(self, architecture: Architecture) -> Architecture:
+        return architecture
+
+    def build_actions(self) -> Policy:
+        job, frame = (
+            self.job,
+            action_frame(self.game, self.job.rollout.steps, self.architecture.knots),
+        )
+        seed = seeds.derive(job.seed, "weights")
+        return build_policy(
+            self.game.graph, frame, self.architecture, seed, fused=job.fused, factory=job.factory
+        )
+
+    def set_scales(self, center: Tensor, scale: Tensor, action: Tensor) -> None:
+        for network in self.networks.values():
+            network.center.copy_(center)
+            network.scale.copy_(scale)
+        self.policy.output_scale.copy_(action)
+
+    def prepare(self, seed: int) -> None:
+        """Measure what the first gradient step needs."""
+        raise NotImplementedError
+
+    def begin(self, stage: Stage) -> None:
+        self.trainers = {}  # frees the old moments first
+        jittery = self.job.sampler.controls_volatility
+        self.trainers = {"policy": Trainer(self.policy, stage, self.job.ranks, jittery)}
+
+    def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
+        """Gather this rank's part of the gradient. Returns its part of the players' mean cost."""
+        raise NotImplementedError
+
+    def pool(self) -> bool:
+        """Add up the ranks' gradients, and say whether all are finite."""
+        return all([trainer.pool() for trainer in self.trainers.values()])
+
+    def update(self, position: int, turn: Turn) -> float:
+        """Step, and return the relative size of the Newton step, if there was one."""
+        trainer = self.trainers["policy"]
+        return trainer.step(position, self._states, player=turn.player, decay=turn.decay)
+
+    def start_round(self) -> None:
+        """In simultaneous play, fix the strategies that this round responds to."""
+        raise NotImplementedError
+
+    def turns(
+        self, learner: Feedback, rest: Feedback | None, stage: Stage, turn: Turn, seed: int
+    ) -> Iterator[tuple[Feedback, Scenario, Tensor]]:
+        """Chunks for a gradient step. The signs are zero for players who do not move on a path."""
+        schedule, players = self.job.settings.schedule, self.game.num_players
+        if schedule == "joint":
+            signed = self.job.settings.method == "dp" and not self.job.settings.social
+            for scenario, signs in self.job.sampler.chunks(stage.paths, seed, signed=signed):
+                yield learner, scenario, signs
+            return
+        everyone = torch.arange(players, device=self.game.device)
+        each, done = self.job.sampler.share(stage.paths), 0
+        paths = each * self.job.ranks.size * (players if turn.player is None else 1)
+        for scenario, ones in self.job.sampler.chunks(paths, seed, signed=False):
+            mover = (done + torch.arange(len(ones), device=ones.device)) // each + (
+                turn.player or 0
+            )
+            mask, done = ones * (mover[:, None] == everyone), done + len(ones)
+            if rest is None:
+                yield learner, scenario, mask
+            else:
+                yield Deviating(rest, learner, everyone, mask, replace=True), scenario, mask
+
+    def measure_curvature(self, seed: int) -> Curvature:
+        job = self.job
+        paths = chunk_sizes(self.game, -(-_CURVATURE_SAMPLES // self.game.num_players))[0]
+        chunks = job.sampler.chunks(paths, seed, signed=not job.settings.social)
+        batches = (Batch(self.policy, scenario, signs) for scenario, signs in chunks)
+        return measure_curvature(job.rollout, batches, self.policy.output_scale, seed, job.ranks)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Everything that a resumed solve needs. Writing into them restores it."""
+        parts = {name: network.tensors() for name, network in self.networks.items()}
+        parts |= {f"adam.{name}": trainer.tensors() for name, trainer in self.trainers.items()}
+        parts["curvature"] = vars(self.curvature)
+        if self.frozen is not None:
+            parts["frozen"] = self.frozen.tensors()
+        return {f"{a}.{b}": tensor for a, part in parts.items() for b, tensor in part.items()}
+
+    def restore(self, stage: Stage, tensors: dict[str, Tensor]) -> None:
+        self.begin(stage)
+        for name, mine in self.tensors().items():
+            mine.copy_(tensors[name])
+        for trainer in self.trainers.values():
+            trainer.freeze()
+        if self.frozen is not None:
+            self.frozen.freeze_hidden(True)
