@@ -1,0 +1,177 @@
+"""Where a strategy takes the states, in what units, and which states lie beside its paths."""
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.runtime import seeds
+
+_EXPLODED = 1e15  # its square still fits in float32
+_KNEE = 1 / 30  # of the least state seen: below this the logarithm gives way to a line
+
+
+def warp(x: Tensor, knee: Tensor) -> Tensor:
+    """The logarithm where `knee` is above zero, though defined for any `x`; elsewhere `x`."""
+    return torch.where(knee > 0, torch.asinh(x / knee.where(knee > 0, 1.0)), x)
+
+
+@dataclass
+class Territory:
+    """States along a strategy's paths. The other tensors are `[N, d]` or `[N, m]`.
+
+    Attributes:
+        states: `[paths, N, d]` at each step that was kept.
+        knee: Above zero for the components that must stay positive; see `warp`.
+        spread: How far the warped states range, over paths and time. Never zero.
+        action: The actions' root mean square.
+        lever: An action that would move the states by their spread, over the horizon.
+        cost: Each player's mean cost `[N]`.
+        blown: The share of states that left the numbers, and were held at their last value.
+    """
+
+    stepper: Stepper
+    states: dict[int, Tensor]
+    knee: Tensor
+    spread: Tensor
+    action: Tensor
+    lever: Tensor
+    cost: Tensor
+    blown: float
+
+    def widen(self, x: Tensor, amount: float, generator: torch.Generator) -> Tensor:
+        """`x` moved at random by about `amount` of the spread, within the bounds on states."""
+        noise = torch.randn(*x.shape[1:], len(x), generator=generator, device=x.device)
+        return self.shift(x, amount * noise.movedim(-1, 0).to(x.dtype))
+
+    def shift(self, x: Tensor, by: Tensor) -> Tensor:
+        """`x` moved by `by` spreads. A state that must stay positive moves by a factor."""
+        by = by * self.spread.to(x.dtype)
+        return self.stepper.inside(torch.where(self.knee > 0, x * by.clamp(-5, 5).exp(), x + by))
+
+    def defined(self, step: int, moved: Tensor, x: Tensor, strategy: Strategy) -> Tensor:
+        """`moved`, drawn back towards the visited `x` wherever the game is undefined."""
+        stepper = self.stepper
+        for share in (0.5, 0.25, 0.0, 0.0):
+            bad = undefined(stepper, step, moved, strategy)
+            if not bad.any():
+                return moved
+            moved = torch.where(bad[..., None], torch.lerp(x, moved, share), moved)
+        return torch.where(
+            undefined(stepper, step, moved, strategy).any(1)[:, None, None], x, moved
+        )
+
+
+@torch.no_grad()
+def undefined(stepper: Stepper, step: int, x: Tensor, strategy: Strategy) -> Tensor:
+    """`[paths, N]`: whose dynamics or cost are not finite at the states `x`."""
+    if step == stepper.steps and not stepper.endless:
+        return ~stepper.final_cost(x).isfinite()
+    t = step * stepper.h
+    move = stepper.move(t, x, stepper.allowed(strategy(t, x)))
+    total = move.cost
+    for part in move[:3]:
+        total = total if part is None else total + part.flatten(2).sum(2)
+    return ~total.isfinite()
+
+
+@torch.no_grad()
+def travel(
+    stepper: Stepper, strategy: Strategy, paths: int, seed: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """The states, the actions, the step's cost, and the next states before any is held."""
+    x = stepper.inside(stepper.initial(paths, seeds.derive(seed, "initial")))
+    source = stepper.generator(seed, "noise")
+    for step in range(stepper.steps):
+        action = stepper.allowed(strategy(step * stepper.h, x))
+        move = stepper.move(step * stepper.h, x, action)
+        after = stepper.after(move, *stepper.draw(paths, source))
+        yield x, action, move.cost, after
+        x = torch.where(after.abs() < _EXPLODED, after, x)
+
+
+@torch.no_grad()
+def explore(
+    stepper: Stepper, strategy: Strategy, paths: int, seed: int, keep: Container[int] | None = None
+) -> Territory:
+    """Simulate `strategy`, and keep the states at the steps `keep`, by default all."""
+    states, samples, stride = {}, [], max(1, stepper.steps // 6)
+    square, cost, blown = (stepper.low.new_zeros(()) for _ in range(3))
+    least = stepper.floor.new_full((), torch.inf)
+    for step, (x, action, running, after) in enumerate(travel(stepper, strategy, paths, seed)):
+        if keep is None or step in keep:
+            states[step] = x
+        if step % stride == 0:
+            samples.append((x, action))
+        square = square + action.square().mean(0).nan_to_num(0, 0, 0)
+        cost = cost + stepper.decay**step * running.mean(0)
+        least = torch.minimum(least, x.amin(0))
+    held = ~(after.abs() < _EXPLODED)
+    blown, x = held.to(x.dtype).mean(), torch.where(held, x, after)
+    if keep is None or stepper.steps in keep:
+        states[stepper.steps] = x
+    samples.append((x, action))
+    cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x).mean(0)
+    least = torch.minimum(least, x.amin(0))
+    x, action = (part[:16] for part in samples[len(samples) // 2])
+    knee = _KNEE * least * _stays_positive(stepper, x, action, least > 0)
+    spread = _spread(stepper, [warp(x, knee) for x, _ in samples], knee > 0)
+    unit = torch.where(knee > 0, x.abs().mean(0), 1.0) * spread
+    action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
+    return Territory(stepper, states, knee, spread, action_size, lever, cost, float(blown))
+
+
+def _stays_positive(stepper: Stepper, x: Tensor, action: Tensor, so_far: Tensor) -> Tensor:
+    """Of the components that were positive `so_far`: those that cannot cross zero, or may not."""
+    result, t = torch.zeros_like(so_far), stepper.h * (stepper.steps // 2)
+
+    def broken(x: Tensor) -> Tensor:
+        now = undefined(stepper, stepper.steps // 2, x, lambda t, x: action)
+        return (now | ~stepper.final_cost(x).isfinite()).sum()
+
+    for feature in so_far.any(0).nonzero()[:, 0].tolist():
+        chosen = so_far & (torch.arange(stepper.d, device=x.device) == feature)
+        forbidden = broken(torch.where(chosen, -x, x)) > broken(x)
+        move = stepper.move(t, torch.where(chosen, 1e-6 * x, x), action)
+        # Near zero, a state that cannot cross it hardly moves down, by drift or by noise.
+        fall = (-move.mean).clamp(min=0)
+        for noise in (move.own, move.common):
+            if noise is not None:
+                fall = fall + (noise.abs() if noise.dim() == 3 else noise.norm(dim=-1))
+        proportional = (fall <= 1e-5 * x).all(0) & (move.mean <= 1e-4 * x).all(0)
+        result |= chosen & (forbidden | proportional)
+    return result
+
+
+def _spread(stepper: Stepper, samples: list[Tensor], logged: Tensor) -> Tensor:
+    means = torch.stack([x.mean(0) for x in samples])
+    scatter = torch.stack([(x - x.mean(0)).square().mean(0) for x in samples]).mean(0).sqrt()
+    spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))
+    size, rounding = torch.where(logged, 1.0, means.abs().mean(0)), 100 * stepper.precision
+    # A component that never moves is measured by its size, or else by its peers.
+    spread = torch.where(spread > rounding * size, spread, 0.2 * size)
+    return _filled(spread.where(spread > rounding**2 * spread.amax(0), 0.0))
+
+
+def _filled(sizes: Tensor) -> Tensor:
+    """`[N, features]` with each zero replaced by its feature's median, or by 1."""
+    known = sizes.where((sizes > 0) & sizes.isfinite(), torch.nan)
+    return torch.where(known.isnan(), known.nanmedian(0).values.nan_to_num(1.0), sizes)
+
+
+def _lever(stepper: Stepper, x: Tensor, action: Tensor, unit: Tensor) -> Tensor:
+    action = action.detach().clone().requires_grad_()
+    source, strength = stepper.generator(0, "lever"), torch.zeros_like(stepper.low)
+    with torch.enable_grad():
+        move = stepper.move(stepper.h * (stepper.steps // 2), x, action)
+        for part, times in zip(move[:3], (stepper.steps, *[stepper.steps**0.5] * 2), strict=True):
+            if part is not None and part.requires_grad:
+                part = part.sum(-1) if part.dim() == 4 else part
+                signs = torch.randn(x.shape, generator=source, device=x.device).sign()
+                total = (part * signs / unit).sum()
+                grad = torch.autograd.grad(total, action, retain_graph=True, materialize_grads=True)
+                strength += times * grad[0].nan_to_num(0, 0, 0).square().mean(0).sqrt()
+    room = (stepper.high - stepper.low) / 2
+    return torch.minimum(_filled(1 / strength), room.where(room > 0, torch.inf))
