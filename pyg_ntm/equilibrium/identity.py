@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm.equilibrium.result import AbsentGame
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 from pyg_ntm.graphs import as_graph
 from pyg_ntm.model import dynamics
@@ -20,6 +19,13 @@ from pyg_ntm.model.game import Game
 _BUILT_IN: dict[str, type[Game]] = {c.__name__: c for c in (LinearQuadratic, Cubic, Portfolio)}
 _SHAPE = ("horizon", "spread", "state_dim", "action_dim")
 _TIMES = (0.0, 0.23, 0.51, 0.77, 0.98)
+
+
+class AbsentGame(Game):
+    """The graph and shapes of a game whose code a file does not hold, and what it says of it."""
+
+    record: dict[str, Any]
+    signature: Tensor
 
 
 def _parameter_names(family: type[Game]) -> list[str]:

@@ -2,20 +2,22 @@
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyg_ntm.equilibrium import container, identity
 from pyg_ntm.equilibrium.influence import mean_jacobian
+from pyg_ntm.evaluation import NashGap, nash_gap
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
-
-if TYPE_CHECKING:
-    from pyg_ntm.evaluation import NashGap
+from pyg_ntm.runtime import distributed
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,6 @@ class Outcome:
     residual: float | None
     residual_stderr: float | None
     problem: str | None
-
-
-class AbsentGame(Game):
-    """The graph and shapes of a game whose code a file does not hold, and what it says of it."""
-
-    record: dict[str, Any]
-    signature: Tensor
 
 
 class Equilibrium(Solution):
@@ -67,7 +62,7 @@ class Equilibrium(Solution):
     @property
     def game(self) -> Game:
         """The game that was solved."""
-        if isinstance(self._game, AbsentGame):
+        if isinstance(self._game, identity.AbsentGame):
             raise ValueError(
                 f"this needs the game itself, {self._game.record['name']}, whose code no file "
                 "holds: pass it as in pyg_ntm.load(path, game=...)"
@@ -82,10 +77,11 @@ class Equilibrium(Solution):
     def _act(self, t: float, x: Tensor) -> Tensor:
         return dynamics.clip(self._policy(t, x), self._limits)
 
-    def nash_gap(self, players: Any = None, *, seed: int | None = None) -> "NashGap":
-        """What each of ``players`` could still save by deviating; see :func:`~pyg_ntm.nash_gap`."""
-        from pyg_ntm.evaluation import nash_gap
+    def _feedback(self, device: torch.device) -> Feedback | None:
+        return self._policy if self._limits is None and self._policy.own.device == device else None
 
+    def nash_gap(self, players: Any = None, *, seed: int | None = None) -> NashGap:
+        """What each of ``players`` could still save by deviating; see :func:`~pyg_ntm.nash_gap`."""
         return nash_gap(self.game, self, players, steps=self.steps, seed=seed)
 
     def influence(self, t: float, players: Any = None) -> Tensor:
@@ -106,9 +102,22 @@ class Equilibrium(Solution):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. Under ``torchrun``, the first rank does."""
-        from pyg_ntm.equilibrium.saving import save
+        if distributed.is_first():
+            container.write(Path(path), *self._contents(identity.describe(self._game)))
 
-        save(self, path)
+    def _contents(
+        self, game: tuple[dict[str, Any], dict[str, Tensor]]
+    ) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """The record and the tensors of a file, given the game's own from `identity.describe`."""
+        record = {
+            "game": game[0],
+            "architecture": self._architecture,
+            "outcome": vars(self._outcome),
+        }
+        weights = {f"policy.{name}": value for name, value in self._policy.tensors().items()}
+        if self._policy.classes is not None:
+            weights["classes"] = torch.from_numpy(self._policy.classes)
+        return record, game[1] | weights
 
     def __repr__(self) -> str:
         residual = "untested" if self.residual is None else f"residual={self.residual:.2g}"

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.response import Responders
 from pyg_ntm.graphs.laplacian import normalised_adjacency
@@ -116,13 +115,8 @@ def _as_feedback(game: Game, strategy: Any) -> Feedback:
             "strategy depends on x but is not differentiable in it, so the others' reaction to a "
             "deviation cannot be followed: write it in PyTorch, without detach or no_grad"
         )
-    if isinstance(owner, Equilibrium) and owner._limits is None:
-        return (
-            owner._policy
-            if owner._policy.own.device == x.device
-            else FromFunction(function, x.dtype)
-        )
-    return FromFunction(function, x.dtype)
+    direct = owner._feedback(x.device) if isinstance(owner, Solution) else None
+    return FromFunction(function, x.dtype) if direct is None else direct
 
 
 def _form_teams(

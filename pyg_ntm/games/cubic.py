@@ -4,7 +4,7 @@ from torch import Tensor
 
 from pyg_ntm.games.exact.applicability import require_unchanged
 from pyg_ntm.games.exact.pair import PairSolution
-from pyg_ntm.games.linear_quadratic import Interbank
+from pyg_ntm.games.interbank import Interbank
 
 
 class Cubic(Interbank):

@@ -2,19 +2,33 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.runtime import seeds
-
-if TYPE_CHECKING:
-    from pyg_ntm.graphs.laplacian import Laplacian
-    from pyg_ntm.model.game import Game
 
 Limits = tuple[Tensor, Tensor] | None
 METHODS = ("drift", "volatility", "common_volatility", "running_cost", "terminal_cost")
+
+
+class Equations(Protocol):
+    """What the Euler step needs of a `Game`."""
+
+    device: torch.device
+    action_bounds: tuple[Any, Any] | None
+    _shared: Any
+
+    @property
+    def state_shape(self) -> tuple[int, ...]: ...
+    @property
+    def action_shape(self) -> tuple[int, ...]: ...
+    def drift(self, t: float, x: Tensor, action: Tensor) -> Any: ...
+    def volatility(self, t: float, x: Tensor, action: Tensor) -> Any: ...
+    def common_volatility(self, t: float, x: Tensor, action: Tensor) -> Any: ...
+    def initial_state(self, paths: int, generator: torch.Generator | None = None) -> Tensor: ...
 
 
 def arguments(method: str, t: float, x: Tensor, action: Tensor) -> tuple[Any, ...]:
@@ -37,14 +51,14 @@ def paths_innermost(x: Tensor) -> Tensor:
     return x.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
-def draw_shocks(game: "Game", paths: int, h: float, generator: torch.Generator) -> Shocks:
+def draw_shocks(game: Equations, paths: int, h: float, generator: torch.Generator) -> Shocks:
     players, *rest = game.state_shape
     draws = torch.empty(players + 1, *rest, paths, device=game.device, dtype=torch.float32)
     draws = draws.normal_(0, h**0.5, generator=generator).movedim(-1, 0)
     return Shocks(draws[:, :-1], draws[:, -1:])
 
 
-def draw_initial(game: "Game", paths: int, seed: int) -> Tensor:
+def draw_initial(game: Equations, paths: int, seed: int) -> Tensor:
     # A game that ignores its generator must neither spoil the seed nor move the global state.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
@@ -62,7 +76,7 @@ def add_product(total: Tensor, factor: Tensor | float | None, other: Tensor) -> 
 
 
 def euler_step(
-    game: "Game", t: float, h: float, x: Tensor, action: Tensor, shocks: Shocks
+    game: Equations, t: float, h: float, x: Tensor, action: Tensor, shocks: Shocks
 ) -> Tensor:
     after = torch.add(x, game.drift(t, x, action), alpha=h)
     after = add_product(after, game.volatility(t, x, action), shocks.own)
@@ -70,7 +84,7 @@ def euler_step(
     return after if after.dtype == x.dtype else after.to(x.dtype)
 
 
-def action_limits(game: "Game") -> Limits:
+def action_limits(game: Equations) -> Limits:
     """The game's bounds on actions as two float64 tensors that broadcast to one path's actions."""
     if game.action_bounds is None:
         return None
@@ -101,7 +115,7 @@ class SharedLaplacian:
         self.x = x
         self._result: Tensor | None = None
 
-    def product(self, laplacian: "Laplacian") -> Tensor:
+    def product(self, laplacian: Laplacian) -> Tensor:
         if not torch.is_grad_enabled():
             return laplacian(self.x)
         if self._result is None or self._result._version:  # or the game changed it in place
@@ -110,7 +124,7 @@ class SharedLaplacian:
 
 
 @contextmanager
-def sharing_laplacian(game: "Game", x: Tensor) -> Iterator[None]:
+def sharing_laplacian(game: Equations, x: Tensor) -> Iterator[None]:
     game._shared = SharedLaplacian(x)
     try:
         yield

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,9 +14,6 @@ from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.shapes import as_states, check_methods
 from pyg_ntm.runtime import checks, seeds
-
-if TYPE_CHECKING:
-    from pyg_ntm.model.solution import Solution
 
 Coefficient = Tensor | float
 Self = TypeVar("Self", bound="Game")
@@ -109,8 +106,8 @@ class Game:
         """
         raise NotImplementedError(f"{type(self).__name__} declares no hamiltonian_minimizer")
 
-    def exact(self, steps: int | None = None) -> "Solution":
-        """The exact equilibrium: of the continuous game, or of the Euler grid with ``steps``.
+    def exact(self, steps: int | None = None) -> Any:
+        """The exact :class:`Solution`: of the continuous game, or of the grid with ``steps``.
 
         Raises:
             ValueError: If none is known for this game, or it is too large to hold.

@@ -11,6 +11,8 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.scenarios import Scenario
 from pyg_ntm.runtime import memory
 
+# Takes the cotangent for the inputs and the one for the weights (None to leave them alone), adds
+# to the weights' gradient, and returns the inputs'.
 Pullback = Callable[[Tensor, Tensor | None], Tensor]
 # Beyond its bounds an action has no effect. This much of a pull back inside still gets through, so
 # that a network which has strayed outside can return.

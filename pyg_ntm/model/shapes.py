@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +10,6 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from pyg_ntm.model import dynamics
-
-if TYPE_CHECKING:
-    from pyg_ntm.model.game import Game
 
 
 def _describe(shape: tuple[int, ...]) -> str:
@@ -80,7 +77,7 @@ def check_time(t: Any, horizon: float) -> float:
     return min(max(time, 0.0), horizon)
 
 
-def probe_paths(game: "Game") -> int:
+def probe_paths(game: dynamics.Equations) -> int:
     """A number of paths that no other axis has, so that a wrong shape cannot pass by chance."""
     return next(n for n in (3, 5, 7, 11) if n not in (*game.state_shape, *game.action_shape))
 
@@ -118,13 +115,13 @@ def check_result(
     return value
 
 
-def check_methods(game: "Game") -> bool:
+def check_methods(game: dynamics.Equations) -> bool:
     """Call each of the game's methods, and name the one that returns a wrong shape.
 
     Returns whether they also take tensors that are not contiguous.
     """
     name, paths = type(game).__name__, probe_paths(game)
-    like_x, like_cost = (paths, *game.state_shape), (paths, game.num_players)
+    like_x, like_cost = (paths, *game.state_shape), (paths, game.state_shape[0])
     x = check_result(f"{name}.initial_state", lambda: dynamics.draw_initial(game, paths, 0), like_x)
     action = dynamics.clip(x.new_zeros(paths, *game.action_shape), dynamics.action_limits(game))
     with torch.inference_mode(False), torch.enable_grad():

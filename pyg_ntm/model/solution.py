@@ -10,6 +10,7 @@ from torch import Tensor
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.shapes import as_states, as_tensor, check_time
 from pyg_ntm.runtime import checks, memory, seeds
 
@@ -56,6 +57,10 @@ class Solution:
     def _act(self, t: float, x: Tensor) -> Tensor:
         """Actions for checked float32 or float64 states `[paths, N, ...]`, like them in dtype."""
         raise NotImplementedError
+
+    def _feedback(self, device: torch.device) -> Feedback | None:
+        """The same strategy with derivatives of its own, where those are quicker than autograd."""
+        return None
 
     def strategy(self, t: float, x: Any) -> Tensor:
         """Every player's action at time ``t`` in [0, horizon]. It is differentiable in ``x``.

@@ -1,16 +1,13 @@
 """A network whose weights change with time."""
 
 import bisect
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# Takes the cotangent for the inputs and the one for the weights (None to leave them alone), adds
-# to the weights' gradient, and returns the inputs'.
-Pullback = Callable[[Tensor, Tensor | None], Tensor]
+from pyg_ntm.model.rollout import Pullback
 
 
 @dataclass(frozen=True)

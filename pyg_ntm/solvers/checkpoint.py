@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyg_ntm.equilibrium import Equilibrium, container, identity, saving
+from pyg_ntm.equilibrium import Equilibrium, container, identity, loading
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.policies.modules import Factory
@@ -96,7 +96,7 @@ class Checkpoint:
     def finished(self, factory: Factory | None) -> Equilibrium | None:
         if self._saved is None or "training" in self._saved[0]:
             return None
-        return saving.assemble(self.game, *self._saved, factory)
+        return loading.assemble(self.game, *self._saved, factory)
 
     def training(self) -> tuple[dict[str, Any], dict[str, Tensor], list[dict[str, Any]]] | None:
         """Hand over the saved training record, tensors and history, if there are any."""
@@ -117,7 +117,7 @@ class Checkpoint:
     ) -> None:
         if self.path is None or self.ranks.rank:
             return
-        record, tensors = saving.contents(equilibrium, self._description)
+        record, tensors = equilibrium._contents(self._description)
         if not all(tensors[name].sum().isfinite() for name in ("policy.common", "policy.own")):
             return  # the last good one stays
         began = time.monotonic()

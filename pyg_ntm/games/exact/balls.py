@@ -5,7 +5,6 @@ cut from the whole graph's Laplacian. What the gains would send over its rim est
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,10 +15,8 @@ from pyg_ntm.games.exact.applicability import by_player
 from pyg_ntm.games.exact.euler import nash_gains
 from pyg_ntm.games.exact.twins import Twins
 from pyg_ntm.games.exact.values import Matrices
+from pyg_ntm.games.interbank import Interbank
 from pyg_ntm.graphs.laplacian import laplacian_matrix
-
-if TYPE_CHECKING:
-    from pyg_ntm.games.linear_quadratic import LinearQuadratic
 
 # Balls grow until they lose less than this share of the squared gains.
 _TOLERANCE = 1e-5
@@ -47,7 +44,7 @@ class _Row:
 class Neighbourhoods:
     """Finds balls in a game, and solves the game cut down to one."""
 
-    def __init__(self, game: "LinearQuadratic") -> None:
+    def __init__(self, game: Interbank) -> None:
         self._hops, self._horizon = game.hops, game.horizon
         self._initial, self._noise = game.spread**2 / 3, by_player(game, game.sigma) ** 2
         self._parameters = [by_player(game, p) for p in (game.a, game.q, game.eps, game.c)]
@@ -109,7 +106,7 @@ class Neighbourhoods:
         return _Row(ball, own, float(lost), float(kept), size)
 
 
-def look_small(game: "LinearQuadratic", players: np.ndarray) -> bool:
+def look_small(game: Interbank, players: np.ndarray) -> bool:
     """Whether modest balls hold nearly all of these players' ties. Nothing is solved."""
     near, size = Neighbourhoods(game), _SIZES[-2]
     shares = []
@@ -131,7 +128,7 @@ class LocalGains:
         lost: An estimate of their relative mean-square error.
     """
 
-    def __init__(self, game: "LinearQuadratic", players: np.ndarray, steps: int) -> None:
+    def __init__(self, game: Interbank, players: np.ndarray, steps: int) -> None:
         near = Neighbourhoods(game)
         centres, which, copies = np.unique(
             near.twins.coordinate[near.twins.first[players]],

@@ -1,7 +1,5 @@
 """The portfolio game's equilibrium: constant holdings, from one sparse linear system."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -11,10 +9,8 @@ from torch import Tensor
 from pyg_ntm.games.exact.applicability import by_player
 from pyg_ntm.games.exact.time_grid import ExactSolution
 from pyg_ntm.graphs.laplacian import laplacian_matrix
+from pyg_ntm.model.game import Game
 from pyg_ntm.model.shapes import check_time
-
-if TYPE_CHECKING:
-    from pyg_ntm.games.portfolio import Portfolio
 
 # Beyond this, the factors of a graph with short cuts fill in.
 _MAX_PLAYERS_TO_FACTOR = 2000
@@ -27,11 +23,11 @@ class PortfolioSolution(ExactSolution):
         holding: What each player holds, ``[N]`` in float64.
     """
 
-    def __init__(self, game: "Portfolio", steps: int | None) -> None:
+    def __init__(self, game: Game, steps: int | None) -> None:
         super().__init__(game, steps)
         mu, nu, sigma, delta, theta = (
-            by_player(game, value).numpy()
-            for value in (game.mu, game.nu, game.sigma, game.delta, game.theta)
+            by_player(game, getattr(game, name)).numpy()
+            for name in ("mu", "nu", "sigma", "delta", "theta")
         )
         diagonal = sp.diags_array
         # The terminal cost is exp(-relative @ x / delta).

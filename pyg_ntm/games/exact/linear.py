@@ -1,7 +1,6 @@
 """A linear feedback strategy, and the exact equilibrium of the linear-quadratic game as one."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,12 +10,10 @@ from pyg_ntm.games.exact.euler import nash_gains
 from pyg_ntm.games.exact.riccati import ContinuousGains
 from pyg_ntm.games.exact.time_grid import ExactSolution, step_at
 from pyg_ntm.games.exact.values import Matrices, require_room
+from pyg_ntm.games.interbank import Interbank
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.shapes import check_time
 from pyg_ntm.runtime import checks
-
-if TYPE_CHECKING:
-    from pyg_ntm.games.linear_quadratic import LinearQuadratic
 
 
 class LinearSolution(ExactSolution):
@@ -48,7 +45,7 @@ class _GridGains:
         return self._gains[step_at(t, self._horizon, len(self._gains))]
 
 
-def equilibrium(game: "LinearQuadratic", steps: int | None) -> LinearSolution:
+def equilibrium(game: Interbank, steps: int | None) -> LinearSolution:
     steps = None if steps is None else checks.count("steps", steps)
     require_room(game.num_players, steps or 100)
     with torch.inference_mode(False):

@@ -6,7 +6,6 @@ push y with "effort" -(slope of the value + q y), and one formula serves both.
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +17,7 @@ from torch import Tensor
 
 from pyg_ntm.games.exact.applicability import by_player
 from pyg_ntm.games.exact.time_grid import ExactSolution, step_at
-
-if TYPE_CHECKING:
-    from pyg_ntm.games.cubic import Cubic
+from pyg_ntm.games.interbank import Interbank
 
 _POINTS = 401
 # The mesh spans this many times the gap's size without control. The inner half is trusted.
@@ -32,7 +29,7 @@ _TOO_COARSE = (
 
 
 class _Pair:
-    def __init__(self, game: "Cubic", steps: int | None) -> None:
+    def __init__(self, game: Interbank, steps: int | None) -> None:
         a, sigma, self.q, self.eps, self.c = (
             by_player(game, value).numpy()[:, None]
             for value in (game.a, game.sigma, game.q, game.eps, game.c)
@@ -52,7 +49,7 @@ class _Pair:
 class PairSolution(ExactSolution):
     """The cubic game's equilibrium for two players, by finite differences or backward induction."""
 
-    def __init__(self, game: "Cubic", steps: int | None) -> None:
+    def __init__(self, game: Interbank, steps: int | None) -> None:
         super().__init__(game, steps)
         pair = _Pair(game, None if steps is None else self.steps)
         self._y, self._limit = pair.y, pair.limit

@@ -1,18 +1,15 @@
 """The linear-quadratic game as matrices, and a compact form of every player's value."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from pyg_ntm.games.exact.applicability import by_player
+from pyg_ntm.games.interbank import Interbank
 from pyg_ntm.graphs.laplacian import laplacian_matrix
 from pyg_ntm.runtime import memory
-
-if TYPE_CHECKING:
-    from pyg_ntm.games.linear_quadratic import LinearQuadratic
 
 # The time grows as N³: seconds at 500 players, and hours at 5,000.
 MAX_PLAYERS = 2000
@@ -35,7 +32,7 @@ class Matrices:
     horizon: float
 
     @classmethod
-    def of(cls, game: "LinearQuadratic") -> "Matrices":
+    def of(cls, game: Interbank) -> "Matrices":
         identity = torch.eye(game.num_players, dtype=torch.float64)
         average = identity - torch.from_numpy(laplacian_matrix(game.graph).toarray())
         excess = identity - torch.linalg.matrix_power(average, game.hops)

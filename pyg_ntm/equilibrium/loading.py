@@ -1,4 +1,4 @@
-"""An equilibrium to and from its file."""
+"""An equilibrium from its file."""
 
 import os
 from pathlib import Path
@@ -20,28 +20,8 @@ from pyg_ntm.policies.architecture import (
     build_policy,
 )
 from pyg_ntm.policies.modules import Factory
-from pyg_ntm.runtime import checks, distributed, seeds
+from pyg_ntm.runtime import checks, seeds
 from pyg_ntm.runtime.memory import MemoryRefusal
-
-
-def contents(
-    equilibrium: Equilibrium, game: tuple[dict[str, Any], dict[str, Tensor]]
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The record and the tensors of a file, given the game's own from `identity.describe`."""
-    record = {
-        "game": game[0],
-        "architecture": equilibrium._architecture,
-        "outcome": vars(equilibrium._outcome),
-    }
-    weights = {f"policy.{name}": value for name, value in equilibrium._policy.tensors().items()}
-    if equilibrium._policy.classes is not None:
-        weights["classes"] = torch.from_numpy(equilibrium._policy.classes)
-    return record, game[1] | weights
-
-
-def save(equilibrium: Equilibrium, path: str | os.PathLike[str]) -> None:
-    if distributed.is_first():
-        container.write(Path(path), *contents(equilibrium, identity.describe(equilibrium._game)))
 
 
 def load(
