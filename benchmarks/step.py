@@ -100,7 +100,7 @@ def profile() -> None:
     for (file, _, name), (_, _, _, inclusive, _) in stats.items():
         if file.endswith("runner.py") and name in ("forward", "backward", "gram"):
             parts["network"] += inclusive
-        elif file.endswith("laplacian.py") and name == "fused":
+        elif file.endswith("sparse_product.py") and name == "fused":
             parts["Laplacian"] += inclusive
         elif file.endswith("design.py") and name in ("draw_scenario", "draw_signs", "shocks"):
             parts["noise"] += inclusive

@@ -32,7 +32,7 @@ def players_table(findings: Findings) -> bytes:
     if (gap := findings.gap) is not None:
         for name, attribute in _GAP_COLUMNS.items():
             columns[name][gap.players.cpu().numpy()] = getattr(gap, attribute).cpu().numpy()
-    degrees = game.graph.edge_index[0].bincount(minlength=size).tolist()
+    degrees = game.graph.edge_index[1].bincount(minlength=size).tolist()  # How many each sees.
     cells = (["" if math.isnan(v) else f"{v:.6g}" for v in c.tolist()] for c in columns.values())
     rows = zip(map(_as_text, game.names), map(str, degrees), *cells, strict=True)
     table = "".join(",".join(row) + "\n" for row in (("name", "degree", *columns), *rows))

@@ -42,14 +42,20 @@ def run(args: argparse.Namespace) -> int:
 
     from pyg_ntm.readers.edges import listed
 
-    degree = graph.edge_index[0].bincount(minlength=graph.num_nodes)
-    hub, alone = graph.names[int(degree.argmax())], int((degree == 0).sum())
-    lines = [
-        *heading(facts),
-        f"names: {listed(graph.names, _FIRST_NAMES)}",
-        f"degrees: {int(degree.min())} to {int(degree.max())} ({listed([hub])}), "
-        f"mean {float(degree.double().mean()):.3g}" + (f"; {alone} isolated" if alone else ""),
-    ]
+    lines = [*heading(facts), f"names: {listed(graph.names, _FIRST_NAMES)}"]
+    titles = ("out-degrees", "in-degrees") if facts["directed"] else ("degrees",)
+    for title, ends in zip(titles, graph.edge_index, strict=False):
+        degree = ends.bincount(minlength=graph.num_nodes)
+        lines.append(
+            f"{title}: {int(degree.min())} to {int(degree.max())} "
+            f"({listed([graph.names[int(degree.argmax())]])}), "
+            f"mean {float(degree.double().mean()):.3g}"
+        )
+    if alone := graph.num_nodes - len(graph.edge_index.unique()):
+        lines[-1] += f"; {alone} isolated"
+    if facts["directed"]:
+        seen, seer = (listed([graph.names[end]]) for end in graph.edge_index[:, 0].tolist())
+        lines.append(f"directed: {seer} sees {seen}, for example; --reverse changes that")
     if facts["weighted"]:
         weights = graph.edge_weight
         lines.append(f"weights: {float(weights.min()):g} to {float(weights.max()):g}")
@@ -62,25 +68,25 @@ def read(args: argparse.Namespace) -> "tuple[Data, dict[str, Any]]":
     if args.file is None and isinstance(args.weight, str) and os.path.isfile(args.weight):
         raise ValueError(f"--weight took {args.weight} for a column's name: put the file before it")
 
-    import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
     from pyg_ntm.graphs import read_graph, real_network
+    from pyg_ntm.graphs.laplacian import is_directed, weight_matrix
     from pyg_ntm.graphs.networks import NETWORKS
 
     name = "karate" if args.file is None else args.file
     built_in = args.file is None or (name in NETWORKS and not os.path.isfile(name))
     source: Any = real_network(name) if built_in else name
     graph, notes = read_graph(source, **graph_options(args))
-    weights, size = graph.edge_weight.numpy(), graph.num_nodes
-    adjacency = sp.csr_array((weights, tuple(graph.edge_index.numpy())), shape=(size, size))
+    weights, directed = graph.edge_weight, is_directed(graph)
     return graph, {
         "source": name,
         "credit": source.graph["credit"] if built_in else None,
-        "players": size,
-        "edges": len(weights) // 2,
-        "components": int(connected_components(adjacency, directed=False)[0]),
+        "players": graph.num_nodes,
+        "edges": len(weights) // (1 if directed else 2),
+        "components": int(connected_components(weight_matrix(graph), directed=False)[0]),
         "weighted": bool((weights != 1).any()),
+        "directed": directed,
         "notes": notes,
     }
 

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 _FORMATS = ("edgelist", "matrix", "graphml", "gml", "gexf", "pajek", "mtx")
+_SWITCHES = ("directed", "reverse", "largest_component")
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the text's encoding, such as cp1250"},
     "delimiter": {"metavar": "CHAR", "help": "what parts the columns: a character, tab or space"},
@@ -34,6 +35,14 @@ def add_graph_flags(parser: argparse.ArgumentParser) -> None:
         help="count every entry of a matrix that is not zero as an edge, even a negative one",
     )
     group.add_argument(
+        "--directed",
+        action="store_true",
+        help="keep directions: an edge's target sees its source, and a matrix's column its rows",
+    )
+    group.add_argument(
+        "--reverse", action="store_true", help="as --directed, with every edge turned round"
+    )
+    group.add_argument(
         "--largest-component", action="store_true", help="keep only the largest component"
     )
     group.add_argument("--format", choices=_FORMATS, metavar="NAME", help=", ".join(_FORMATS))
@@ -53,7 +62,7 @@ def graph_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `read_graph` that the user set."""
     names = ("weight", "format", "header", "columns", *_TABLE_FLAGS)
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    return options | ({"largest_component": True} if args.largest_component else {})
+    return options | {name: True for name in _SWITCHES if getattr(args, name)}
 
 
 def add_players_flags(parser: argparse.ArgumentParser) -> None:

@@ -9,11 +9,11 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor
 from torch_geometric.data import Data
 
-from pyg_ntm.graphs.objects import carries_weights, memory_edges
+from pyg_ntm.graphs.objects import carries_directions, carries_weights, memory_edges
 from pyg_ntm.graphs.simplify import keep_largest_component, simplify
-from pyg_ntm.readers.edges import setting
+from pyg_ntm.readers.edges import listed, setting
 from pyg_ntm.readers.formats import file_edges
-from pyg_ntm.readers.options import Options
+from pyg_ntm.readers.options import GRAPH_KEYWORDS, Options
 from pyg_ntm.readers.text import naming_file
 from pyg_ntm.runtime import checks
 
@@ -24,15 +24,18 @@ def as_graph(
     source: Any,
     *,
     weight: Any = None,
+    directed: bool | None = None,
+    reverse: bool = False,
     largest_component: bool = False,
     num_nodes: int | None = None,
     **file_options: Any,
 ) -> Data:
-    """Make an undirected, simple graph from an object in memory or from a file.
+    """Make a simple graph from an object in memory or from a file.
 
-    Self-loops are removed, repeated edges are merged (their weights add up), and a one-way edge
-    becomes two-way (of two directions the larger weight stays). Each change is a line in the
-    ``pyg_ntm.graphs`` log; :func:`~pyg_ntm.graphs.read_graph` returns those lines instead.
+    Self-loops are removed, and repeated edges are merged (their weights add up). Unless
+    ``directed``, a one-way edge becomes two-way (of two directions the larger weight stays). Each
+    change is a line in the ``pyg_ntm.graphs`` log; :func:`~pyg_ntm.graphs.read_graph` returns
+    those lines instead.
 
     Args:
         source: A networkx graph, a PyG ``Data``, an ``edge_index`` tensor, a SciPy, NumPy or
@@ -42,21 +45,27 @@ def as_graph(
             an attribute called ``weight``. Beside an ``edge_index``, a tensor of weights. By
             default every edge counts as 1, except that this function's own result (a ``Data``
             with both ``names`` and ``edge_weight``) keeps its weights. ``False`` drops those too.
-        largest_component: Keep only the largest connected component.
+        directed: Keep each edge's direction and its own weight. An edge from u to v, or a
+            matrix's entry in row u and column v, means that v sees u. By default only this
+            function's own result keeps its directions. ``False`` drops those too.
+        reverse: Turn every edge round. It implies ``directed``.
+        largest_component: Keep only the largest component, connected in either direction.
         num_nodes: The number of players of an ``edge_index`` whose last players have no edge.
         **file_options: What settles an ambiguous file: ``format``, ``encoding``, ``delimiter``,
             ``decimal``, ``header``, ``skip_rows``, ``columns`` and ``sheet``. See :doc:`/files`.
 
     Returns:
-        A ``Data`` on the source's device, with ``edge_index`` (both directions, sorted by row and
-        then column), ``edge_weight`` (float64), ``num_nodes`` and ``names`` (the source's own
-        labels, in the source's order).
+        A ``Data`` on the source's device, with ``edge_index`` (sorted by source and then target;
+        a two-way edge stands twice), ``edge_weight`` (float64), ``num_nodes`` and ``names`` (the
+        source's own labels, in the source's order). With directions it has ``directed=True``.
 
     Raises:
         ValueError: If the graph is empty, a weight is negative or not finite, or a file is
             missing, damaged or ambiguous.
     """
-    graph, remarks, changes = _convert(source, weight, largest_component, num_nodes, file_options)
+    graph, remarks, changes = _convert(
+        source, weight, directed, reverse, largest_component, num_nodes, file_options
+    )
     for line in remarks:
         logger.info("%s", line)
     for line in changes:
@@ -68,6 +77,8 @@ def read_graph(
     source: Any,
     *,
     weight: Any = None,
+    directed: bool | None = None,
+    reverse: bool = False,
     largest_component: bool = False,
     num_nodes: int | None = None,
     **file_options: Any,
@@ -77,13 +88,17 @@ def read_graph(
     Returns:
         The graph, and one line for each thing that was assumed or changed on the way in.
     """
-    graph, remarks, changes = _convert(source, weight, largest_component, num_nodes, file_options)
+    graph, remarks, changes = _convert(
+        source, weight, directed, reverse, largest_component, num_nodes, file_options
+    )
     return graph, remarks + changes
 
 
 def _convert(
     source: Any,
     weight: Any,
+    directed: bool | None,
+    reverse: bool,
     largest_component: bool,
     num_nodes: int | None,
     file_options: dict[str, Any],
@@ -91,6 +106,13 @@ def _convert(
     """The graph, remarks on what the user asked for, and changes that they may not expect."""
     if num_nodes is not None:
         num_nodes = checks.count("num_nodes", num_nodes)
+    for name, value in (("directed", directed), ("reverse", reverse)):
+        if value is not None and not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {value!r}")
+    if directed is None:
+        directed = reverse or carries_directions(source)
+    if reverse and not directed:
+        raise ValueError("an undirected graph cannot be reversed: leave out directed=False")
     held = source.edge_index if isinstance(source, Data) else source
     if isinstance(held, torch.Tensor) and (held.is_meta or isinstance(held, FakeTensor)):
         if isinstance(source, Data) and carries_weights(source):
@@ -100,16 +122,16 @@ def _convert(
     if isinstance(source, str | os.PathLike):
         with naming_file(source):
             edges = file_edges(source, weight, Options.given(file_options))
-            adjacency, changes = simplify(edges)
+            adjacency, changes = simplify(edges, directed)
     else:
         _refuse_file_options(file_options)
         edges = memory_edges(source, weight, num_nodes)
-        adjacency, changes = simplify(edges)
+        adjacency, changes = simplify(edges, directed)
     if num_nodes not in (None, len(edges.names)):
         raise ValueError(
             f"num_nodes is {num_nodes}, but the graph has {len(edges.names)} players: leave it out"
         )
-    names = edges.names
+    names, adjacency = edges.names, adjacency.T.tocsr() if reverse else adjacency
     remarks = [
         f"edge weights ignored: {setting('weight', name or True)} uses them"
         for name in edges.ignored
@@ -128,6 +150,8 @@ def _convert(
         num_nodes=len(names),
         names=names,
     )
+    if directed:
+        graph.directed = True
     return graph, remarks, edges.notes + changes
 
 
@@ -136,5 +160,5 @@ def _refuse_file_options(file_options: dict[str, Any]) -> None:
     if given:
         raise ValueError(
             f"unknown option {given[0]!r} for a graph in memory: "
-            "choose from 'weight', 'largest_component', 'num_nodes'"
+            f"choose from {listed(GRAPH_KEYWORDS)}"
         )

@@ -9,7 +9,6 @@ import torch
 from torch_geometric import EdgeIndex
 from torch_geometric.data import Batch, Data
 
-from pyg_ntm.graphs.matrix import matrix_edges
 from pyg_ntm.readers.edges import (
     Edges,
     attach_weights,
@@ -18,6 +17,9 @@ from pyg_ntm.readers.edges import (
     listed,
     wanted,
 )
+from pyg_ntm.readers.matrix_edges import matrix_edges
+
+_NOT_WEIGHTS = ("edge_index", "names", "num_nodes", "directed")
 
 
 def memory_edges(source: Any, weight: Any, num_nodes: int | None) -> Edges:
@@ -45,6 +47,13 @@ def memory_edges(source: Any, weight: Any, num_nodes: int | None) -> Edges:
 def carries_weights(data: Data) -> bool:
     """Whether `data` has the attributes of as_graph's result, whose weights were asked for."""
     return "names" in data and "edge_weight" in data
+
+
+def carries_directions(source: Any) -> bool:
+    """Whether `source` is as_graph's result with directions, or a batch of such."""
+    if not (isinstance(source, Data) and carries_weights(source) and "directed" in source):
+        return False
+    return bool(source.directed.any()) if isinstance(source, Batch) else source.directed is True
 
 
 def _is_array(value: Any) -> bool:
@@ -154,7 +163,7 @@ def _from_data(data: Data, weight: Any) -> Edges:
 
     if weight is None and carries_weights(data):
         weight = "edge_weight"
-    keys = [key for key in data.keys() if key not in ("edge_index", "names", "num_nodes")]  # noqa: SIM118
+    keys = [key for key in data.to_dict() if key not in _NOT_WEIGHTS]
     if weight in (True, "weight") and "edge_weight" in keys and "weight" not in keys:
         weight = "edge_weight"
     elif weight is True and "edge_attr" in keys and "weight" not in keys:

@@ -1,15 +1,15 @@
-"""From edges as given to an undirected simple graph, with a note for each change."""
+"""From edges as given to a simple graph, with a note for each change."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.readers.edges import Edges, counted, setting
+from pyg_ntm.readers.edges import Edges, check_weights, counted, setting
 
 
-def simplify(edges: Edges) -> tuple[sp.csr_array, list[str]]:
-    """The symmetric adjacency matrix with sorted indices, and what was changed to get it."""
+def simplify(edges: Edges, directed: bool) -> tuple[sp.csr_array, list[str]]:
+    """The weights from row to column, with sorted indices, and what was changed to get them."""
     players = len(edges.names)
     if players == 0:
         raise ValueError("the graph is empty: a game needs at least one player")
@@ -40,14 +40,17 @@ def simplify(edges: Edges) -> tuple[sp.csr_array, list[str]]:
     elif not np.isfinite(given.data).all():
         raise ValueError("the weights of repeated edges add up to infinity: scale them down")
 
+    if directed and edges.directed is not False and not edges.mutual:
+        return given, notes
     reverse = given.T.tocsr()
     adjacency = given.maximum(reverse)
     adjacency.sort_indices()
     one_way = adjacency.nnz - given.nnz
     two_way = adjacency.nnz // 2 - one_way
+    remedy = "" if edges.mutual else f"; {setting('directed', True)} keeps them"
     # A list that gives each edge once is the usual way to write an undirected graph.
-    if one_way and (edges.directed or two_way):
-        notes.append(f"directions dropped: {counted(one_way, 'one-way edge')} made two-way")
+    if one_way and (edges.directed or two_way) and not edges.mutual:
+        notes.append(f"directions dropped: {counted(one_way, 'one-way edge')} made two-way{remedy}")
     if two_way and edges.directed is None:
         notes.append(f"{counted(two_way, 'edge')} repeated in the opposite direction merged")
     if two_way and edges.weight is not None:
@@ -55,23 +58,11 @@ def simplify(edges: Edges) -> tuple[sp.csr_array, list[str]]:
         if unequal:
             notes.append(
                 f"directions dropped: the larger weight kept for {counted(unequal, 'edge')} "
-                "whose two directions differ"
+                f"whose two directions differ{remedy}"
             )
+    if directed:
+        notes.append("the source says that it is undirected, so every edge runs both ways")
     return adjacency, notes
-
-
-def check_weights(edges: Edges) -> None:
-    if edges.weight is None:
-        return
-    bad = ~(np.isfinite(edges.weight) & (edges.weight >= 0))
-    if bad.any():
-        edge = int(bad.argmax())
-        value = edges.weight[edge]
-        kind = "a NaN" if np.isnan(value) else "a negative" if value < 0 else "an infinite"
-        raise ValueError(
-            f"{edges.describe(edge)} has {kind} weight ({value:g}): weights must be finite and "
-            f"not negative; correct it, or set {setting('weight', False)} to count every edge as 1"
-        )
 
 
 def keep_largest_component(

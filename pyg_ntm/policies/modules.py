@@ -11,6 +11,7 @@ from torch_geometric.data import Data
 from torch_geometric.nn import ChebConv, GCNConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 
+from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import largest_eigenvalue
 from pyg_ntm.policies.base import Frame, Policy
 
@@ -38,6 +39,7 @@ class Spectral(nn.Module):
 
     def __init__(self, kind: str, graph: Data, sizes: tuple[int, int], depth: int, width: int):
         super().__init__()
+        graph = as_graph(graph, directed=False) if "directed" in graph else graph
         fan_ins = [sizes[0], *[width] * (depth - 1)]
         index, weight = gcn_norm(graph.edge_index, graph.edge_weight.float(), graph.num_nodes)
         self.register_buffer("index", index)

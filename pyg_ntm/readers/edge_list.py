@@ -56,6 +56,7 @@ def list_edges(table: Table, weight: Any, options: Options) -> Edges:
     edges = Edges(names, numbers[0::2], numbers[1::2])
     edges.notes, edges.locate = table.notes, table.where
     edges.directed = True if kind in ("asym", "directed") else None
+    edges.mutual = kind in ("sym", "undirected")
 
     if header is None and table.rows[0][-1].startswith("{") and len(table.rows[0]) == 3:
         _read_attributes(edges, table, weight)
@@ -124,14 +125,13 @@ def _note_first_and_last(table: Table, ends: list[str], players: int, options: O
 def _stated_kind(table: Table, header: Row | None) -> str | None:
     """What KONECT's or SNAP's first comment, or Gephi's Type column, says of the graph."""
     first = table.comments[0] if table.comments else ""
-    if stated := re.match(r"% *(bip|asym) +\w*(?:weighted|positive|signed|dynamic)", first):
+    if stated := re.match(r"% *(bip|a?sym) +\w*(?:weighted|positive|signed|dynamic)", first):
         return stated[1]
-    if first.startswith("# Directed graph"):
-        return "directed"
+    if stated := re.match(r"# (Directed|Undirected) graph", first):
+        return stated[1].lower()
     types = [index for index, cell in enumerate(header or ()) if plain(cell) == "type"]
-    if types and "directed" in {cell.casefold() for cell in set(table.column(types[0]))}:
-        return "directed"
-    return None
+    said = {cell.casefold() for cell in set(table.column(types[0]))} if types else set()
+    return next((kind for kind in ("directed", "undirected") if kind in said), None)
 
 
 def _read_weights(table: Table, column: int, options: Options) -> np.ndarray:

@@ -25,11 +25,24 @@ class Edges:
     weight: np.ndarray | None = None
     #: None where the source does not say, as in an edge list.
     directed: bool | None = None
+    #: Whether it says that every edge runs both ways, though it may list one way or both.
+    mutual: bool = False
     #: Names of the weights that the source has and the user did not ask for.
     ignored: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     #: Where edge number i stands in its file, as "line 7".
     locate: Callable[[int], str] | None = None
+
+    def set_directions(self, one_way: np.ndarray) -> None:
+        """Among one-way edges, a two-way edge is one in each direction."""
+        self.directed = bool(one_way.any())
+        back = np.flatnonzero(~one_way & (self.source != self.target) & self.directed)
+        self.source, self.target = (
+            np.append(self.source, self.target[back]),
+            np.append(self.target, self.source[back]),
+        )
+        if self.weight is not None:
+            self.weight = np.append(self.weight, self.weight[back])
 
     def describe(self, edge: int) -> str:
         ends = f"{self.names[self.source[edge]]!r} - {self.names[self.target[edge]]!r}"
@@ -72,6 +85,20 @@ def check_size(players: int) -> None:
         raise ValueError(
             f"the graph would have {players:,} players, past the limit of {MAX_PLAYERS:,}: "
             "check its stated size, and that players are numbered without large gaps"
+        )
+
+
+def check_weights(edges: Edges) -> None:
+    if edges.weight is None:
+        return
+    bad = ~(np.isfinite(edges.weight) & (edges.weight >= 0))
+    if bad.any():
+        edge = int(bad.argmax())
+        value = edges.weight[edge]
+        kind = "a NaN" if np.isnan(value) else "a negative" if value < 0 else "an infinite"
+        raise ValueError(
+            f"{edges.describe(edge)} has {kind} weight ({value:g}): weights must be finite and "
+            f"not negative; correct it, or set {setting('weight', False)} to count every edge as 1"
         )
 
 

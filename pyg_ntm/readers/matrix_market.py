@@ -6,8 +6,8 @@ from typing import Any
 
 from scipy.io import mmread
 
-from pyg_ntm.graphs.matrix import matrix_edges
 from pyg_ntm.readers.edges import Edges, check_size, listed, setting
+from pyg_ntm.readers.matrix_edges import matrix_edges
 
 # Network Repository writes one % where the standard has two.
 BANNER = re.compile(r"\s*%+\s*MatrixMarket([^\n]*)", re.IGNORECASE)
@@ -55,7 +55,7 @@ def matrix_market_edges(text: str, weight: Any) -> Edges:
         raise ValueError(_in_own_lines(str(error), list(lines), size)) from None
     edges = matrix_edges(matrix, weight, list(map(str, range(1, size + 1))))
     if symmetry != "general" and not dense:
-        edges.directed = None
+        edges.directed, edges.mutual = None, True
     return edges
 
 

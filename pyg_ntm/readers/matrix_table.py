@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.graphs.matrix import matrix_edges
 from pyg_ntm.readers.edges import Edges, listed
+from pyg_ntm.readers.matrix_edges import matrix_edges
 from pyg_ntm.readers.matrix_layout import NO_EDGE, TRUE, Layout, is_entry, label_key
 from pyg_ntm.readers.numbers import is_number, parse_numbers
 from pyg_ntm.readers.options import Options

@@ -9,6 +9,7 @@ from pyg_ntm.readers.edges import setting
 from pyg_ntm.runtime import checks
 
 FORMATS = ("edgelist", "matrix", "graphml", "gml", "gexf", "pajek", "mtx")
+GRAPH_KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
 KEYWORDS = ("format", "encoding", "delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
@@ -31,7 +32,7 @@ class Options:
     @classmethod
     def given(cls, keywords: dict[str, Any]) -> "Options":
         for name in keywords:
-            checks.option("option", name, ("weight", "largest_component", "num_nodes", *KEYWORDS))
+            checks.option("option", name, (*GRAPH_KEYWORDS, *KEYWORDS))
         return cls(**keywords)
 
     def __post_init__(self) -> None:

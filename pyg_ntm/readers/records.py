@@ -90,16 +90,8 @@ class Records:
                 default = self.defaults.get(key)
                 attach_weights(edges, [values.get(edge, default) for edge in range(len(places))])
 
-        one_way = np.array([directed if way is None else way for way in self._directed], bool)
-        edges.directed = bool(one_way.any())
-        if edges.directed:  # Among one-way edges, a two-way edge is one in each direction.
-            back = ~one_way & (edges.source != edges.target)
-            edges.source, edges.target = (
-                np.append(edges.source, edges.target[back]),
-                np.append(edges.target, edges.source[back]),
-            )
-            if edges.weight is not None:
-                edges.weight = np.append(edges.weight, edges.weight[back])
+        one_way = [directed if way is None else way for way in self._directed]
+        edges.set_directions(np.array(one_way, bool))
         return edges
 
     def _names(self) -> list[str]:

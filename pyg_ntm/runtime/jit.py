@@ -48,12 +48,12 @@ def available() -> bool:
     return True
 
 
-def suits(tensor: torch.Tensor) -> bool:
+def suits(tensor: torch.Tensor, dtypes: tuple[torch.dtype, ...] = (torch.float32,)) -> bool:
     """Whether a kernel can read this tensor's memory."""
     return (
         type(tensor) is torch.Tensor
         and tensor.is_cpu
-        and tensor.dtype == torch.float32
+        and tensor.dtype in dtypes
         and not torch._C._are_functorch_transforms_active()
         and available()
     )

@@ -42,7 +42,7 @@ def benchmark_graph(name: str, nodes: int = 10, *, seed: int = 0) -> Data:
 
 def small_graph(source: Any) -> Data:
     """Return `source` as a graph on the CPU, if the benchmark can use it."""
-    graph = as_graph(source).cpu()
+    graph = as_graph(source, directed=False).cpu()
     _check_size(graph.num_nodes)
     if not graph.num_edges:
         raise ValueError("the graph has no edges: the supervised benchmark needs at least one")

@@ -104,7 +104,7 @@ def test_each_change_is_one_note():
         "edge weights ignored: weight='weight' (--weight weight) uses them",
         "1 self-loop removed",
         "1 repeated edge merged",
-        "directions dropped: 1 one-way edge made two-way",
+        "directions dropped: 1 one-way edge made two-way; directed=True (--directed) keeps them",
     ]
     graph, notes = read_graph(source, weight="weight")
     assert dense(graph)[1].tolist() == [2, 0, 4]

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.graphs.simplify import check_weights
-from pyg_ntm.readers.edges import Edges, check_size, wanted
+from pyg_ntm.readers.edges import Edges, check_size, check_weights, wanted
 
 
 def matrix_edges(matrix: Any, weight: Any, names: list[Any] | None = None) -> Edges:
-    """An edge for each entry that is not zero. A matrix has one set of weights, by any name."""
+    """An edge from row to column for each entry but 0. The entries are the weights, by any name."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"an adjacency matrix must be square, got shape {tuple(matrix.shape)}; "
