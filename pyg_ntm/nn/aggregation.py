@@ -9,7 +9,7 @@ import torch_geometric.typing
 from torch import Tensor
 from torch_geometric.nn import aggr
 
-from pyg_ntm.nn import modes
+from pyg_ntm.runtime import modes
 
 LINEAR = (aggr.SumAggregation, aggr.MeanAggregation)
 _EXTREMES = {aggr.MaxAggregation: "max", aggr.MinAggregation: "min"}

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from pyg_ntm.nn import graph_check, modes
+from pyg_ntm.nn import graph_check
+from pyg_ntm.runtime import modes
 
 # Numbers in a block's largest temporary, for each thread.
 BLOCK_ENTRIES = 1 << 18

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_geometric.nn import MeanAggregation, MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from pyg_ntm.nn import adjacency, aggregation, blocked, blocked_op, graph_check, modes
-from pyg_ntm.runtime import checks
+from pyg_ntm.nn import adjacency, aggregation, blocked, blocked_op, graph_check
+from pyg_ntm.runtime import checks, modes
 
 
 class ForeignWeightsError(ValueError, RuntimeError):

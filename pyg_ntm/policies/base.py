@@ -150,7 +150,7 @@ class Policy:
         return self._evaluate(x, *self._weights_at(t, x))
 
     def linearize(self, t: float, x: Tensor) -> tuple[Tensor, Pullback]:
-        """The outputs at a time of the grid, and their pullback, to be called before the next."""
+        """The outputs at a time of the grid, and their pullback."""
         step, early, late, blend = self.locate(t)
         x, common, own = (v.detach().requires_grad_() for v in (x, *self._weights_at(t, x)))
         with torch.enable_grad():

@@ -2,11 +2,13 @@
 
 import copy
 import inspect
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
 from torch_geometric.data import Data
 from torch_geometric.nn import ChebConv, GCNConv
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
@@ -16,6 +18,8 @@ from pyg_ntm.graphs.laplacian import largest_eigenvalue
 from pyg_ntm.policies.base import Frame, Policy
 
 Factory = Callable[..., nn.Module]
+# A call lends its weights to a module that all threads share.
+_LENDING = threading.RLock()
 
 
 class _FixedChebConv(ChebConv):
@@ -118,10 +122,14 @@ class ModulePolicy(Policy):
         super().__init__(frame, own.new_zeros(0), own)
 
     def network(self, x: Tensor, common: Tensor, own: Tensor) -> Tensor:
-        if (x.device, x.dtype) not in self._modules:
-            first = next(iter(self._modules.values()))
-            self._modules[x.device, x.dtype] = copy.deepcopy(first).to(x.device, x.dtype)
         parts = own.split([shape.numel() for shape in self._shapes.values()])
         weights = {n: p.view(s) for (n, s), p in zip(self._shapes.items(), parts, strict=True)}
-        out = torch.func.functional_call(self._modules[x.device, x.dtype], weights, (x,))
+        with _LENDING:
+            if (x.device, x.dtype) not in self._modules:
+                first = next(iter(self._modules.values()))
+                self._modules[x.device, x.dtype] = copy.deepcopy(first).to(x.device, x.dtype)
+            module = self._modules[x.device, x.dtype]
+            # What `torch.func.functional_call` does, which refuses to be traced.
+            with _reparametrize_module(module, weights, tie_weights=True):
+                out = module(x)
         return out.flatten(1).unflatten(1, (-1, self.frame.out_features or 1))

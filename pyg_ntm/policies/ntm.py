@@ -12,7 +12,7 @@ from pyg_ntm.nn.fused.reference import Reference
 from pyg_ntm.nn.fused.runner import Runner, Scaling
 from pyg_ntm.nn.fused.wiring import NEIGHBOUR, SELF, Stage, Wiring
 from pyg_ntm.policies.base import Frame, Policy, from_rows, to_rows
-from pyg_ntm.runtime import jit
+from pyg_ntm.runtime import jit, modes
 from pyg_ntm.runtime.simd import LANES
 
 
@@ -55,9 +55,10 @@ class NTMPolicy(Policy):
         shifts.copy_(-torch.rand(features, width, generator=generator) - 0.3)
 
     def _reference(self, device: torch.device) -> Reference:
-        if device not in self._references:
-            self._references[device] = Reference(self.wiring, device)
-        return self._references[device]
+        reference = self._references.get(device) or Reference(self.wiring, device)
+        if not modes.is_recording():  # its tensors would belong to the recording
+            self._references[device] = reference
+        return reference
 
     def _observe(self, step: int, x: Tensor, common: Tensor, own: Tensor) -> None:
         if self.gram is not None:
@@ -101,7 +102,7 @@ class NTMPolicy(Policy):
         if not self._runs_fused(x):
             return self._evaluate(x, common, own) / self.output_scale
         weights = (common.numpy(), own.numpy(), own.numpy())
-        out = self._runner.forward(_lanes(x, self.wiring.inputs), weights, 0.0, self._scaling())
+        out, _ = self._runner.forward(_lanes(x, self.wiring.inputs), weights, 0.0, self._scaling())
         return (
             from_rows(torch.from_numpy(out[:, : len(x)]), self.frame.out_features)
             / self.output_scale
@@ -137,7 +138,6 @@ class NTMPolicy(Policy):
 
     def release(self) -> None:
         super().release()
-        self._runner.release()
         self.gram = None
         self.freeze_hidden(True)
 
@@ -157,7 +157,7 @@ class NTMPolicy(Policy):
         weights = (self.common_at(step).numpy(), own[early], own[late])
         scaling = self._scaling()
         inputs, outputs = self.wiring.inputs, self.wiring.stages[-1].rows
-        out = self._runner.forward(_lanes(x, inputs), weights, blend, scaling)
+        out, units = self._runner.forward(_lanes(x, inputs), weights, blend, scaling)
 
         def pullback(to_inputs: Tensor, to_weights: Tensor | None) -> Tensor:
             first, second, grads = _lanes(to_inputs, outputs), None, weights
@@ -168,9 +168,9 @@ class NTMPolicy(Policy):
                 if self.gram is not None:
                     seen = self.observed
                     mask = None if seen is None else _lanes(seen, seen.shape[1])
-                    gram = self._runner.gram(frame.out_features or 1, self.reads, mask)
+                    gram = self._runner.gram(units, frame.out_features or 1, self.reads, mask)
                     self.gram.numpy()[int(step)] += gram
-            rows = self._runner.backward(first, second, weights, blend, scaling, grads)
+            rows = self._runner.backward(units, first, second, weights, blend, scaling, grads)
             return from_rows(torch.from_numpy(rows[:, :paths]), frame.in_features)
 
         return from_rows(torch.from_numpy(out[:, :paths]), frame.out_features), pullback

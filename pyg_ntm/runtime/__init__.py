@@ -1,1 +1,1 @@
-"""Argument checks, seeds, memory, processes, Numba and its vectors."""
+"""Argument checks, seeds, memory, processes, threads, Numba and its vectors."""

@@ -16,7 +16,7 @@ from pyg_ntm.model.probes import game_reach, survey
 from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.policies.modules import Factory
-from pyg_ntm.runtime import checks, distributed, memory, seeds
+from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
 from pyg_ntm.solvers.gradient import bsde
 from pyg_ntm.solvers.gradient.loop import Loop
@@ -102,7 +102,7 @@ def solve(
         raise ValueError(f"progress must be True, False, None or a function, got {progress!r}")
     seed = None if seed is None else checks.count("seed", seed, minimum=0)
     factory = policy if callable(policy) else None
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), threads.sharing_cores():
         game = check_game(game, distributed.local_device(device))
         _require_memory(game, settings)
         ranks = distributed.join(game.device) if share_paths else distributed.ALONE
@@ -117,6 +117,7 @@ def solve(
                 reporting(progress, ranks.rank == 0) as reporter,
                 memory.reusing_large_blocks(_state_bytes(game)),
             ):
+                threads.adapt(_state_bytes(game) // 4)
                 rollout = Rollout(game.to(dtype=torch.float32), settings.steps)
                 sizes = survey(rollout, rollout.idle, seeds.derive(seed, "survey"))
                 if settings.method == "bsde":

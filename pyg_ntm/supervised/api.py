@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyg_ntm.runtime import checks, seeds
+from pyg_ntm.runtime import checks, seeds, threads
 from pyg_ntm.supervised.experiment import Experiment
 
 
@@ -65,19 +65,20 @@ def run(
     seed = seeds.resolve(seed)
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be a function of the fraction done, got {progress!r}")
-    experiment = Experiment.plan(
-        name,
-        graph,
-        architecture,
-        depth=depth,
-        width=width,
-        act=act,
-        player=player,
-        model_graph=model_graph,
-        epochs=epochs,
-        lr=lr,
-        batch_size=batch_size,
-        test_samples=test_samples,
-        device=device,
-    )
-    return experiment.run(runs, seed, progress)
+    with threads.sharing_cores():
+        experiment = Experiment.plan(
+            name,
+            graph,
+            architecture,
+            depth=depth,
+            width=width,
+            act=act,
+            player=player,
+            model_graph=model_graph,
+            epochs=epochs,
+            lr=lr,
+            batch_size=batch_size,
+            test_samples=test_samples,
+            device=device,
+        )
+        return experiment.run(runs, seed, progress)

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.runtime import checks
-from pyg_ntm.supervised import kernels, networks
+from pyg_ntm.runtime import checks, threads
+from pyg_ntm.supervised import networks
 from pyg_ntm.supervised.graphs import dense_laplacian, small_graph
 from pyg_ntm.supervised.sampling import LatinHypercubes
 from pyg_ntm.supervised.targets import TARGETS, Target, build_target
@@ -98,7 +98,7 @@ class Experiment:
             )
         return experiment
 
-    @kernels.pytorch_threads()
+    @threads.sharing_cores()
     def run(
         self, runs: int, seed: int, progress: Callable[[float], object] | None = None
     ) -> np.ndarray:
@@ -109,8 +109,9 @@ class Experiment:
             generators = [np.random.default_rng(seeds[i]) for i in stack]
             training, testing = self._sampler(generators), self._sampler(generators)
             with torch.inference_mode(False), torch.enable_grad():
-                model = self.network(generators)
+                model, size = self.network(generators), len(stack) * self._floats()[0]
                 for epoch in self.train(model, training):
+                    threads.adapt(size)
                     if progress and epoch % 100 == 0:
                         progress((len(errors) + len(stack) * epoch / self.epochs) / runs)
             errors += self.test(model, testing).tolist()
@@ -183,7 +184,7 @@ class Experiment:
 
     def _stack_size(self) -> int:
         on_cpu = self.device.type == "cpu"
-        room = _CPU_STACK_FLOATS * torch.get_num_threads() if on_cpu else _GPU_STACK_FLOATS
+        room = _CPU_STACK_FLOATS * threads.allowed() if on_cpu else _GPU_STACK_FLOATS
         epoch, test = self._floats()
         return max(1, min(room // epoch, _MAX_RUN_FLOATS // 8 // test))
 

@@ -1,11 +1,15 @@
 """The circuit by message passing: its definition, and what runs on a GPU."""
 
+import threading
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
 from pyg_ntm.nn.fused.wiring import Stage, Wiring
+
+_BUILDING = threading.Lock()  # PyG writes and imports code for a class at its first instance
 
 
 class _StageConv(MessagePassing):
@@ -38,7 +42,7 @@ class _StageConv(MessagePassing):
 
 class Reference:
     def __init__(self, wiring: Wiring, device: torch.device) -> None:
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), _BUILDING:
             self.stages = [_StageConv(stage, device) for stage in wiring.stages]
 
     def __call__(self, units: Tensor, common: Tensor, own: Tensor) -> Tensor:

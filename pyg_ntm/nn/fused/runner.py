@@ -1,7 +1,6 @@
-"""Runs the kernels on NumPy views of the tensors, and keeps their scratch memory."""
+"""Runs the kernels on NumPy views of the tensors. A call keeps nothing, so threads may share it."""
 
 import math
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +47,6 @@ class Runner:
         ]
         self._work = len(wiring.stages[-1].source)
         self.shut_gates(False)
-        self._units: dict[int, np.ndarray] = {}  # by calling thread
-        self._pulls = _empty(0, 0)
 
     def shut_gates(self, shut: bool) -> None:
         """Declare all gates zero and the hidden weights fixed, to skip the work that they need."""
@@ -66,11 +63,10 @@ class Runner:
 
     def forward(
         self, x: np.ndarray, weights: tuple[np.ndarray, ...], blend: float, scaling: Scaling
-    ) -> np.ndarray:
-        paths, caller = x.shape[1], threading.get_ident()
-        units = self._units.get(caller)
-        if units is None or units.shape[1] != paths:
-            units = self._units[caller] = _empty(self.wiring.units, paths)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs, and every unit's value for `backward` and `gram`."""
+        paths = x.shape[1]
+        units = _empty(self.wiring.units, paths)
         kernels.rescale(x, scaling.gain, scaling.offset, units)
         threads = jit.threads_for(self._work * paths // 4)
         for layer, at, channels, _ in self._stages:
@@ -82,10 +78,11 @@ class Runner:
         raw = units[self.wiring.stages[-1].first_unit :]
         out = _empty(*raw.shape)
         kernels.rescale(raw, scaling.output, scaling.zeros, out)
-        return out
+        return out, units
 
     def backward(
         self,
+        units: np.ndarray,
         to_inputs: np.ndarray,
         to_weights: np.ndarray | None,
         weights: tuple[np.ndarray, ...],
@@ -93,21 +90,19 @@ class Runner:
         scaling: Scaling,
         grads: tuple[np.ndarray, ...],
     ) -> np.ndarray:
-        """Differentiate the last `forward`. Adds to `grads`, and returns the inputs' gradient."""
-        units, wiring = self._units[threading.get_ident()], self.wiring
-        paths, learn = units.shape[1], to_weights is not None
+        """Differentiate a `forward`. Adds to `grads`, and returns the inputs' gradient."""
+        wiring, paths, learn = self.wiring, units.shape[1], to_weights is not None
         threads = jit.threads_for(self._work * paths // 2)
-        if self._pulls.shape != (threads, 2 * units.size):
-            self._pulls = _empty(threads, 2 * units.size)
-            self._pulls.fill(0)
+        pulls = _empty(threads, 2 * units.size)
+        pulls.fill(0)
         second = to_inputs if to_weights is None else to_weights
         first_output = wiring.stages[-1].first_unit
-        kernels.seed_pulls(to_inputs, second, scaling.output, first_output, self._pulls)
+        kernels.seed_pulls(to_inputs, second, scaling.output, first_output, pulls)
         commons = np.zeros((threads, wiring.common_size + _CACHE_LINE), np.float32)
         sums = (commons, *grads[1:])
         for layer, at, channels, trained in reversed(self._stages):
             learning = learn and trained
-            common = (layer, at, weights, blend, channels, units, self._pulls, sums, learning)
+            common = (layer, at, weights, blend, channels, units, pulls, sums, learning)
             if threads == 1:
                 kernels.backward_rows(*common, 0, 0, len(layer[-1]))
             else:
@@ -115,12 +110,14 @@ class Runner:
         if learn:
             np.add(grads[0], commons[:, :-_CACHE_LINE].sum(0), out=grads[0])
         out = _empty(wiring.inputs, paths)
-        kernels.drain_pulls(self._pulls, scaling.gain, out)
+        kernels.drain_pulls(pulls, scaling.gain, out)
         return out
 
-    def gram(self, outputs: int, reads: int, mask: np.ndarray | None) -> np.ndarray:
-        """Each class's Gram matrix of readout features (lower triangle), at the last `forward`."""
-        units, layer = self._units[threading.get_ident()], self._layers[-1]
+    def gram(
+        self, units: np.ndarray, outputs: int, reads: int, mask: np.ndarray | None
+    ) -> np.ndarray:
+        """Each class's Gram matrix of readout features (lower triangle)."""
+        layer = self._layers[-1]
         threads, size = jit.threads_for(self._work * units.shape[1] // 4), 2 * reads + 1
         readout = self.wiring.stages[-1]
         classes = (readout.common_rows.stop - readout.common_rows.start) // outputs
@@ -132,6 +129,3 @@ class Runner:
         else:
             kernels.gram(*common, sums, _shares(layer[0], threads))
         return np.einsum("tcfgl->cfg", sums[:, :, :size])
-
-    def release(self) -> None:
-        self._units, self._pulls = {}, _empty(0, 0)

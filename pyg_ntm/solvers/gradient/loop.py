@@ -16,7 +16,7 @@ from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.probes import Survey, survey
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
-from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime import seeds, threads
 from pyg_ntm.runtime.memory import MemoryRefusal
 from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
 from pyg_ntm.solvers.gradient import diagnosis
@@ -97,6 +97,7 @@ class Loop:
         try:
             self.start()
             while not self.progress.done:
+                threads.adapt()
                 if self.progress.position < self.progress.stage.iterations:
                     self._train()
                 else:
@@ -191,6 +192,7 @@ class Loop:
         allowed = self.planner.test_rollouts(self.progress, self.test.paths)
         samples: list[Tensor] = []
         while True:
+            threads.adapt()
             seed, futures = (
                 seeds.derive(self._key("test"), len(samples)),
                 min(2 ** len(samples), 16),

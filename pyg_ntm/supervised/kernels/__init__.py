@@ -4,8 +4,8 @@ Samples are innermost, for the vector units, and hidden units are recomputed ins
 The plain PyTorch forms in `networks` define what these compute.
 """
 
-from pyg_ntm.supervised.kernels.common import can_fuse, pytorch_threads
+from pyg_ntm.supervised.kernels.common import can_fuse
 from pyg_ntm.supervised.kernels.gated import GatedLayer
 from pyg_ntm.supervised.kernels.wide import WideLayer
 
-__all__ = ["GatedLayer", "WideLayer", "can_fuse", "pytorch_threads"]
+__all__ = ["GatedLayer", "WideLayer", "can_fuse"]

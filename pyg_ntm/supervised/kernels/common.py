@@ -1,11 +1,7 @@
-"""What the kernels share: when they apply, their threads and their compilation."""
+"""What the kernels share: when they apply and their compilation."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import numba
 import numpy as np
 from torch import Tensor
 
@@ -17,20 +13,6 @@ ZERO = np.float32(0)
 def can_fuse(x: Tensor, act: str) -> bool:
     """Whether the kernels cover this input and activation."""
     return act == "relu" and jit.suits(x)
-
-
-@contextmanager
-def pytorch_threads() -> Iterator[None]:
-    """Let the kernels use as many threads as PyTorch does, and no more."""
-    if not jit.available():
-        yield
-        return
-    before = numba.get_num_threads()
-    numba.set_num_threads(jit.threads_for(sys.maxsize))
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before)
 
 
 def one_run(function: Any) -> Any:

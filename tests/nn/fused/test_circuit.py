@@ -63,6 +63,7 @@ def test_kernels_equal_message_passing(options, paths):
 
 def test_threads_share_the_rows_without_changing_the_result(monkeypatch):
     monkeypatch.setattr(jit, "threads_for", lambda work: 3)
+    monkeypatch.setattr(jit, "_pool", lambda: min(3, jit.numba.config.NUMBA_NUM_THREADS))
     assert_same(*both_ways(*random_policy(dims=(2, 2)), 48))
 
 

@@ -5,11 +5,15 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
+def is_recording() -> bool:
+    """Whether operations are being written into a graph: compiled, exported or traced."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def is_plain(tensor: Tensor) -> bool:
     """False under `torch.compile`, tracing, `torch.func`, forward mode, and for fake tensors."""
     return not (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        is_recording()
         or torch._C._are_functorch_transforms_active()
         or torch._C._functorch.is_legacy_batchedtensor(tensor)
         or forward_ad._current_level >= 0
