@@ -13,15 +13,21 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+from pyg_ntm.equilibrium import version_1
+
+FORMAT_VERSION = 2
 _FORMAT = "pyg_ntm"
 _RECORD = "record"  # a tensor of UTF-8 bytes: a million names would overflow the header
 
 
-def _checksum(tensors: dict[str, Tensor]) -> str:
+def _checksum(tensors: dict[str, Tensor], version: int = FORMAT_VERSION) -> str:
+    """Of every name and byte and, from version 2, of every dtype and shape."""
     total = 0
-    for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].numpy().data, zlib.crc32(name.encode(), total))
+    for name, tensor in sorted(tensors.items()):
+        label = name if version == 1 else json.dumps([name, str(tensor.dtype), list(tensor.shape)])
+        total = zlib.crc32(label.encode(), total)
+        flat = tensor.as_strided([tensor.numel()], [1])  # every tensor here is contiguous
+        total = zlib.crc32(flat.view(torch.uint8).numpy().data, total)
     return f"{total:08x}"
 
 
@@ -58,32 +64,37 @@ def write(path: Path, record: dict[str, Any], tensors: dict[str, Tensor]) -> Non
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The record and the tensors of an undamaged file. It takes no more memory than its size."""
     if not path.is_file():
         raise (MissingFile if not path.exists() else ValueError)(f"there is no file {path}")
     try:
+        # safetensors holds every shape against the file's length as it opens.
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
-            _check_header(path, header)
+            version = _version(path, header)
             # Copies, so that nothing depends on the mapped file afterwards.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
+    except (safetensors.SafetensorError, RuntimeError, TypeError) as error:
         raise ValueError(
             f"{path} is not a whole safetensors file: it was cut short, or is of another kind "
             f"({error})"
         ) from None
     try:
-        if _checksum(tensors) != header.get("crc32"):
+        if _checksum(tensors, version) != header.get("crc32"):
             raise ValueError("its checksum does not match")
-        return json.loads(tensors.pop(_RECORD).numpy().tobytes()), tensors
-    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        record = json.loads(tensors.pop(_RECORD).numpy().tobytes())
+        if version == 1:
+            version_1.check_layout(record, tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+    return record, tensors
 
 
 class MissingFile(ValueError, FileNotFoundError):
     """Either name catches it."""
 
 
-def _check_header(path: Path, header: dict[str, str]) -> None:
+def _version(path: Path, header: dict[str, str]) -> int:
     version = header.get("format_version", "")
     if header.get("format") != _FORMAT or not version.isdecimal():
         raise ValueError(f"{path} is a safetensors file, but not one that pyg_ntm saved")
@@ -92,3 +103,4 @@ def _check_header(path: Path, header: dict[str, str]) -> None:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "pyg_ntm reads: upgrade pyg_ntm"
         )
+    return int(version)

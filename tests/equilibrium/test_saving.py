@@ -115,7 +115,7 @@ def test_bad_files_are_named(cycle_equilibrium, tmp_path):
         (b"", "cut short"),
         (whole[: len(whole) // 2], "cut short"),
         (whole[:-999] + bytes([whole[-999] ^ 1]) + whole[-998:], "damaged"),
-        (whole.replace(b'"format_version":"1"', b'"format_version":"9"'), "upgrade"),
+        (whole.replace(b'"format_version":"2"', b'"format_version":"9"'), "upgrade"),
         (safetensors.torch.save({"w": torch.ones(2)}), "not one that pyg_ntm saved"),
     ):
         path.write_bytes(content)
