@@ -6,15 +6,31 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
-from numba import prange
+from llvmlite import ir
+from numba import prange, types
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from pyg_ntm.runtime import jit
-from pyg_ntm.runtime.simd import LANES, load, store, zeros
+from pyg_ntm.runtime.simd import LANES, intrinsic, load, store, zeros
 
 # Not all of Numba's thread pools take two callers at once, so a second caller works alone.
 _POOL = threading.Lock()
+# On a large graph the time goes in waiting for neighbours' states, so they are sent for early.
+_EDGES_AHEAD = 16
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(fetch, [address, word(0), word(3), word(1)])  # To read, into every cache.
+
+    return types.void(array, types.int64), emit
 
 
 @jit.kernel()
@@ -24,6 +40,7 @@ def _lane_rows(start: Any, col: Any, value: Any, x: Any, out: Any, lo: int, hi: 
         for lane in range(0, width, LANES):
             total = zeros()
             for edge in range(start[row], start[row + 1]):
+                _prefetch(x, col[min(edge + _EDGES_AHEAD, len(col) - 1)] * width + lane)
                 total = total + load(x, col[edge] * width + lane) * value[edge]
             store(out, row * width + lane, total)
 
@@ -35,6 +52,9 @@ def _any_rows(start: Any, col: Any, value: Any, x: Any, out: Any, lo: int, hi: i
         for k in range(width):
             out[row, k] = 0
         for edge in range(start[row], start[row + 1]):
+            ahead = col[min(edge + _EDGES_AHEAD, len(col) - 1)] * width
+            _prefetch(x, ahead)
+            _prefetch(x, ahead + min(width, 16) - 1)
             other, weight = np.uint64(col[edge]), value[edge]
             for k in range(width):
                 out[row, k] += weight * x[other, k]
