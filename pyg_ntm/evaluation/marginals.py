@@ -1,0 +1,240 @@
+"""Each player's marginal cost and curvature at the branches, with most of their noise cancelled.
+
+One backward pass differentiates a signed sum of all players' costs. Multiplied by its own sign, a
+player's entry is its own marginal cost, plus the others' with random signs. A sample is a set of
+paths over which those others, and the noise's odd powers, add up to nothing:
+
+- Where actions leave the noise alone, it has a mirrored pair of paths for each Walsh pattern of a
+  colouring's signs.
+- Where they steer it, the first step's noise swamps the rest. Colours then take turns, and their
+  first draws are the points of a randomly turned cubature rule, which share one future.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from pyg_ntm.evaluation.branches import Branches, Units
+from pyg_ntm.evaluation.futures import Futures
+from pyg_ntm.graphs.laplacian import normalised_adjacency
+from pyg_ntm.graphs.neighbourhoods import colour
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.runtime.simd import LANES
+
+_NUDGE = 0.05  # of an action
+_IN_A_CHUNK = {"cpu": 2**17, "other": 2**23}  # states at one time
+_SOCIAL_PAIRS = 4
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Over `count` finite samples `[branches, N]`: their mean, and the mean's (co)variance."""
+
+    count: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class _Members:
+    """The paths of a group. Each of `nudges` is tried with every entry of the other tensors."""
+
+    weights: Tensor
+    first: Tensor  # what multiplies the first step's draws
+    later: Tensor  # and the later ones
+    points: Tensor | None  # [members, draws]: the first draws of the colour whose turn it is
+    nudges: Tensor  # [nudges, m] of -1, 0 and 1
+
+    def __len__(self) -> int:
+        return len(self.weights) * len(self.nudges)
+
+
+class Marginals:
+    """Costs are in units of `Units.cost`, or for the social cost in those of their mean."""
+
+    def __init__(
+        self, stepper: Stepper, strategy: Strategy, units: Units, social: bool, ranks: Ranks
+    ) -> None:
+        self.stepper, self.strategy, self.units = stepper, strategy, units
+        self.social, self.ranks = social, ranks
+        self.players = int(stepper.active.sum())
+        self.weight = stepper.active / (units.cost.mean() if social else units.cost)
+        # Many players average out what few colours leave, and make every path dear.
+        self.colours = min(self.players, 16 if self.players <= 300 else 4)
+        self._sloping, self._curving = self._members(False), self._members(True)
+
+    def groups(self, colours: int, curving: bool) -> int:
+        if curving or self.units.steers_noise:
+            return colours
+        return min(colours, _SOCIAL_PAIRS) if self.social else 1 << (colours - 1).bit_length()
+
+    def paths(self, colours: int, curving: bool) -> int:
+        """How many paths a sample takes."""
+        return self.groups(colours, curving) * len(self._curving if curving else self._sloping)
+
+    def slope(self, branches: Branches, samples: int, colours: int, seed: int) -> Moments:
+        """The mean is `[branches, N, m]`, with a covariance matrix."""
+        return self._moments(branches, samples, colours, False, seeds.derive(seed, "slope"))
+
+    def curvature(self, branches: Branches, samples: int, colours: int, seed: int) -> Moments:
+        """The mean is `[branches, N, m, m]`, with each entry's variance."""
+        return self._moments(branches, samples, colours, True, seeds.derive(seed, "curvature"))
+
+    @functools.cached_property
+    def _colouring(self) -> Tensor:
+        adjacency = normalised_adjacency(self.stepper.game.graph)
+        chosen = colour((adjacency + adjacency.T).tocsr() / 2, self.colours)
+        return torch.as_tensor(chosen, device=self.stepper.device)
+
+    def _members(self, curving: bool) -> _Members:
+        stepper, units = self.stepper, self.units
+        mirrors = [(1, 1)] if curving else [(1, 1), (-1, -1)]
+        if units.steers_others:
+            mirrors += [(-first, later) for first, later in mirrors]
+        weights, points = np.ones(1), None
+        if units.steers_noise:
+            # Exact for polynomials of degree 3, and of degree 5 on average over its turns.
+            size = stepper.noises + stepper.d * units.common
+            points = (size + 2) ** 0.5 * np.r_[np.zeros((1, size)), np.eye(size), -np.eye(size)]
+            points = np.tile(points, (len(mirrors), 1))
+            weights = np.r_[2, np.full(2 * size, 0.5)] / (size + 2)
+        first, later = np.repeat(mirrors, len(weights), 0).T
+        nudges = np.r_[np.eye(stepper.m), -np.eye(stepper.m)] if curving else np.zeros((1, 1))
+        like = functools.partial(torch.tensor, dtype=stepper.dtype, device=stepper.device)
+        return _Members(
+            like(np.tile(weights, len(mirrors)) / len(mirrors)),
+            like(first),
+            like(later),
+            None if points is None else like(points),
+            like(nudges),
+        )
+
+    def _moments(
+        self, branches: Branches, samples: int, colours: int, curving: bool, seed: int
+    ) -> Moments:
+        stepper, paths = self.stepper, self.paths(colours, curving)
+        room = _IN_A_CHUNK["cpu" if stepper.device.type == "cpu" else "other"]
+        whole = LANES // math.gcd(paths, LANES)  # samples that fill the kernels' lanes
+        chunk = max(room // (paths * stepper.players * stepper.d), -(-LANES // paths))
+        chunk -= chunk % whole if chunk > whole else 0
+        count = branches.x.new_zeros(branches.x.shape[:2], dtype=torch.float64)
+        square = count.new_zeros(*count.shape, stepper.m, stepper.m)
+        total = torch.zeros_like(square if curving else square[..., 0])
+        owners = np.repeat(np.arange(len(count)), samples)
+        for first in range(0, len(owners), chunk)[self.ranks.rank :: self.ranks.size]:
+            which = owners[first : first + chunk]
+            value = self._sample(branches, which, colours, curving, seeds.derive(seed, first))
+            finite = value.flatten(2).isfinite().all(2)
+            value = value.double().masked_fill_(~finite[(..., *[None] * (value.dim() - 2))], 0)
+            index = torch.as_tensor(which, device=stepper.device)
+            count.index_add_(0, index, finite.double())
+            total.index_add_(0, index, value)
+            square.index_add_(0, index, value**2 if curving else _outer(value))
+        self.ranks.add_up(count, total, square)
+        n = count.clamp(min=1)[..., None, None]
+        mean = total / (n if curving else n[..., 0])
+        variance = (square / n - (mean**2 if curving else _outer(mean))) / (n - 1).clamp(min=1)
+        return Moments(count, mean, variance)
+
+    def _sample(
+        self, branches: Branches, which: np.ndarray, colours: int, curving: bool, seed: int
+    ) -> Tensor:
+        """A sample for each of `which`. Axes here are `[N, features, members, samples, groups]`."""
+        stepper, members = self.stepper, self._curving if curving else self._sloping
+        source, groups = stepper.generator(seed), self.groups(colours, curving)
+        shape = (len(members), len(which), groups)
+
+        def coins() -> Tensor:
+            unit = self.weight.new_empty(stepper.players, 1, 1, len(which), 1)
+            return 2 * unit.bernoulli_(0.5, generator=source) - 1
+
+        def spread(part: Tensor) -> Tensor:
+            return part.expand(-1, -1, *shape).flatten(3)
+
+        def each(values: Tensor) -> Tensor:
+            return values.repeat(len(members.nudges))[:, None, None]
+
+        shade = self._colouring if colours < self.players else stepper.active.cumsum(0) - 1
+        turn = (shade[:, None] == torch.arange(groups, device=stepper.device))[:, None, None, None]
+        if curving or members.points is not None:
+            reading = turn.to(stepper.dtype)
+            signs = reading * coins()
+        else:
+            reading = self.weight.new_full((1, 1, 1, 1, 1), 1 / groups)
+            walsh = torch.tensor(scipy.linalg.hadamard(1 if self.social else groups)).to(reading)
+            signs = walsh[shade % len(walsh)][:, None, None, None] * coins()
+        signs = torch.ones_like(signs) if self.social else signs
+
+        index = torch.as_tensor(which, device=stepper.device)
+        x, action = (
+            part[index].permute(1, 2, 0)[:, :, None, :, None]
+            for part in (branches.x, branches.action)
+        )
+        own, common = (
+            draw.movedim(0, -1).unflatten(-1, (1, *shape[1:])) * each(members.first)
+            for draw in stepper.draw(len(which) * groups, source)
+        )
+        if members.points is not None:
+            points = self._turned(members, len(which), source)
+            own = torch.where(turn, points[:, : stepper.noises] * coins(), own)
+            common = points[:, stepper.noises :] if self.units.common else common
+        if curving:
+            (down, up), way = self._nudged(action), coins()
+            nudge = members.nudges.t().repeat_interleave(len(members.weights), 1)[..., None, None]
+            nudge = nudge * way * turn
+            action = torch.where(nudge > 0, up, torch.where(nudge < 0, down, action))
+
+        starts = np.repeat(branches.steps[which] * (not stepper.endless), groups)
+        weighted = (signs * self.weight[:, None, None, None, None]).expand(-1, 1, 1, *shape[1:])
+        firsts = (spread(x), spread(action), spread(own), spread(common))
+        later = each(members.later)[..., 0]
+        slopes = Futures(
+            stepper, self.strategy, starts, *firsts, later, weighted.flatten(3), seed
+        ).slopes()
+        # Not a product alone: a path that broke down must spoil only those who read it.
+        slopes = (slopes.unflatten(3, shape[1:]) * signs * reading).where(reading != 0, 0).sum(4)
+        slopes = (slopes.unflatten(2, (len(members.nudges), -1)) * members.weights[:, None]).sum(3)
+        if not curving:
+            return slopes[:, :, 0].permute(2, 0, 1)
+        width = ((up - down) * way)[..., 0].transpose(1, 2)
+        change = slopes[:, :, : stepper.m] - slopes[:, :, stepper.m :]
+        return torch.where(width != 0, change / width, 0.0).permute(3, 0, 1, 2)
+
+    def _turned(self, members: _Members, samples: int, source: torch.Generator) -> Tensor:
+        """The rule's points under a random rotation for each sample."""
+        assert members.points is not None
+        size = members.points.shape[1]
+        rotation = torch.linalg.qr(
+            members.points.new_empty(samples, size, size).normal_(generator=source)
+        ).Q
+        points = rotation @ members.points.repeat(len(members.nudges), 1).t()
+        return points.permute(1, 2, 0)[None, ..., None]
+
+    def _nudged(self, action: Tensor) -> tuple[Tensor, Tensor]:
+        """Actions a little below and above: within the bounds, and of a sign that the game met."""
+        typical, one_sign, low, high = (
+            part[..., None, None, None]
+            for part in (
+                self.units.action,
+                self.units.one_sign,
+                self.stepper.low,
+                self.stepper.high,
+            )
+        )
+        nudge = _NUDGE * torch.maximum(action.abs(), typical)
+        down, up = action - nudge, action + nudge
+        down = torch.where((one_sign > 0) & (action > 0), down.maximum(action / 2), down)
+        up = torch.where((one_sign < 0) & (action < 0), up.minimum(action / 2), up)
+        # A cost may be infinite at a bound itself, so only an action that is there reaches it.
+        return down.maximum((action + low) / 2), up.minimum((action + high) / 2)
+
+
+def _outer(x: Tensor) -> Tensor:
+    return x[..., :, None] * x[..., None, :]

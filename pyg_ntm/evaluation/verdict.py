@@ -1,0 +1,130 @@
+"""What the test of equilibrium found, pooled over its rounds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyg_ntm.evaluation.wishes import Wishes
+from pyg_ntm.model.territory import Territory
+
+WORST = 10  # how many times `tol` a single player may be off
+_NEGLIGIBLE = 1e-4  # of an action that would move the states noticeably
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Mean squares of the changes of action that players want, over those of their actions.
+
+    Attributes:
+        value: For all players together. Infinite if the strategy blows up.
+        stderr: Its standard error.
+        players: `[N]`, each one's own; 0 at a passive node.
+        worst: What the largest of those is at least, as far as the paths can tell.
+        who: That player's position.
+        cost: The players' mean cost.
+        no_minimum: A player and a time at which its cost curves downwards in its own action, or
+            falls without end.
+        work: The states simulated, counted once for each step.
+    """
+
+    value: float
+    stderr: float
+    players: Tensor
+    worst: float
+    who: int
+    cost: float
+    no_minimum: tuple[int, float] | None = None
+    work: float = 0.0
+
+    def passed(self, tol: float) -> bool:
+        """Whether the strategy is within `tol`, and surely within three times that."""
+        sure = self.value + 2 * self.stderr <= 3 * tol
+        return self.value <= tol and sure and self.worst <= WORST * tol
+
+
+class Tally:
+    """The rounds so far. A round counts for less where its noise outweighs what is sought."""
+
+    def __init__(self, territory: Territory, tol: float) -> None:
+        self.stepper, self.tol, self.sought = territory.stepper, tol, tol
+        active, lever = self.stepper.active, territory.lever.double().square().sum(-1)
+        self.cost = float(territory.cost[active].mean())
+        self.least = _NEGLIGIBLE**2 * lever * active + 1e-300
+        usual = territory.action.double().square().sum(-1)
+        # A player who hardly acts is judged against a little of what it could do, or others do.
+        self.usual = usual.maximum((1e-3 * lever).minimum(1e-2 * usual[active].mean()))
+        self.rounds: list[Wishes] = []
+        self.steps: list[np.ndarray] = []
+
+    def add(self, wishes: Wishes, steps: np.ndarray) -> None:
+        self.rounds.append(wishes)
+        self.steps.append(steps)
+
+    def blur(self, wishes: Wishes) -> float:
+        """What noise adds to the standard deviation of one branch's pooled value."""
+        noise = wishes.noise.mean(0).square().sum().sqrt()
+        return float(2 * noise / (wishes.energy.mean(0) + self.least).sum())
+
+    def verdict(self, work: float) -> Verdict:
+        blurs = [self.blur(part) / self.sought for part in self.rounds]
+        weight = torch.cat(
+            [
+                torch.full_like(part.square[:, :1], 1 / (3 + min(blur, 1e100) ** 2))
+                for part, blur in zip(self.rounds, blurs, strict=True)
+            ]
+        )
+        weight = weight / weight.sum()
+        square, noise, energy, known, no_minimum = (
+            torch.cat([getattr(part, name) for part in self.rounds])
+            for name in ("square", "noise", "energy", "known", "no_minimum")
+        )
+        energy = energy + self.least * known
+        noise_var = (weight * noise).square().sum(0) * 2
+        value, stderr = _ratio(square.sum(1, keepdim=True), energy.sum(1, keepdim=True), weight)
+        stderr = stderr.maximum(noise_var.sum().sqrt() / ((weight * energy).sum() + 1e-300))
+        self.sought = max(self.tol, float(value - 2 * stderr))
+
+        own, spread = _ratio(square, energy, weight)
+        met = (weight * energy).sum(0)
+        size = met.maximum(self.usual) + self.least
+        own, spread = own * met / size, spread * met / size
+        # Among many players some futures agree by chance, and understate their own noise.
+        active, chance = self.stepper.active, noise_var.sqrt() / size
+        chance = chance.maximum(chance[active].median())
+        self.doubts = spread.maximum(chance) * active
+        rarity = math.sqrt(2 * math.log(len(own)))
+        surely = (own - 2 * spread - rarity * chance).clamp(min=0) * active
+        who = int(surely.argmax() if surely.any() else own.where(active, -math.inf).argmax())
+        return Verdict(
+            max(float(value), 0.0),
+            float(stderr),
+            own.clamp(min=0).float(),
+            float(surely[who]),
+            who,
+            self.cost,
+            self._latest(no_minimum),
+            work,
+        )
+
+    def unsure(self, verdict: Verdict) -> float:
+        """Above 1 while some player's figure could be off by both a quarter of it and `tol`."""
+        return float((self.doubts / (verdict.players / 4).clamp(min=self.tol)).max())
+
+    def _latest(self, no_minimum: Tensor) -> tuple[int, float] | None:
+        """The last time, since what goes wrong there spreads backwards."""
+        found, steps = no_minimum.any(1).cpu().numpy(), np.concatenate(self.steps)
+        if not found.any():
+            return None
+        branch = int(np.argmax(np.where(found, steps, -1)))
+        return int(no_minimum[branch].int().argmax()), float(steps[branch] * self.stepper.h)
+
+
+def _ratio(top: Tensor, bottom: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The ratio of weighted sums over the branches, and its standard error."""
+    total = (weight * bottom).sum(0) + 1e-300
+    ratio = (weight * top).sum(0) / total
+    freedom = (1 - weight.square().sum()).clamp(min=0.1)
+    return ratio, ((weight * (top - ratio * bottom)).square().sum(0) / freedom).sqrt() / total

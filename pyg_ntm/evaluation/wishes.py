@@ -1,0 +1,84 @@
+"""The change of action that each player would want: one Newton step, cut to the bounds."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.evaluation.branches import Branches, Units
+from pyg_ntm.evaluation.marginals import Moments
+
+_LEAST = 1e-4  # of a player's usual curvature
+_FLAT = 1e-9  # the curvature, in the player's own units, that counts as none
+_BOUNDLESS = 100  # levers: a change that large has no end
+_SURE = 4  # standard errors
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """Tensors `[branches, N]`, which are zero where they are not `known`.
+
+    Attributes:
+        square: An unbiased estimate of the wanted change's square.
+        noise: The variance of the estimated change.
+        energy: The action's square.
+        no_minimum: Where the cost curves downwards in the action, or falls without end.
+        doubt: The curvatures' mean relative variance.
+    """
+
+    square: Tensor
+    noise: Tensor
+    energy: Tensor
+    known: Tensor
+    no_minimum: Tensor
+    doubt: float
+
+
+def wishes(branches: Branches, units: Units, slope: Moments, curvature: Moments) -> Wishes:
+    stepper, action = branches.territory.stepper, branches.action.double()
+    below, above = stepper.low - branches.action, stepper.high - branches.action
+    free = ~(((below >= 0) & (slope.mean >= 0)) | ((above <= 0) & (slope.mean <= 0)))
+    inverse, concave, doubt = _inverse(curvature, free, units.lever.double(), stepper.steps)
+    newton = -(inverse * slope.mean[..., None, :]).sum(-1)
+    change = newton.clamp(below, above)
+    inner = inverse * (change == newton)[..., None]
+    noise = (_product(inner, slope.variance) * inner).sum((-1, -2)).clamp(min=0)
+    square = change.square().sum(-1) - noise
+    # On a hilltop the slope is zero too, and any move is for the better.
+    escape = torch.minimum(units.action, torch.maximum(-below, above)) * free
+    square = torch.where(concave, square.maximum(escape.square().sum(-1)), square)
+    endless = (change.abs() > _BOUNDLESS * units.lever).any(-1) & (square > _SURE**2 * noise)
+    known = (slope.count >= 2) & square.isfinite() & action.isfinite().all(-1) & stepper.active
+    parts = (part.where(known, 0.0) for part in (square, noise, action.square().sum(-1)))
+    square, noise, energy = parts
+    return Wishes(square, noise, energy, known, (concave | endless) & known, doubt)
+
+
+def _inverse(
+    curvature: Moments, free: Tensor, lever: Tensor, steps: int
+) -> tuple[Tensor, Tensor, float]:
+    """The inverse among the `free` components, where it is concave, and its relative variance."""
+    matrix = (curvature.mean + curvature.mean.mT) / 2
+    missing, eye = curvature.count == 0, torch.eye(free.shape[-1]).to(matrix)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs()
+    usual = diagonal.masked_fill(missing[..., None], torch.nan).nanmedian(0).values.nan_to_num()
+    usual = usual.where(usual > _FLAT * diagonal.amax(0), diagonal.amax(0))
+    natural = 1 / (steps * lever.square())
+    scale = torch.where(usual > _FLAT * natural, usual, natural).rsqrt()
+    scale = scale[..., :, None] * scale[..., None, :]
+    both = free[..., :, None] & free[..., None, :]
+    matrix = torch.where(both & ~missing[..., None, None], matrix * scale, eye)
+    variance = (curvature.variance * scale.square() * both).sum((-1, -2)).clamp(min=0)
+    doubt = (variance / (matrix.square().sum((-1, -2)) + variance + _LEAST**2)).mean(0)
+    values, vectors = (
+        (matrix[..., 0], torch.ones_like(matrix)) if len(eye) == 1 else torch.linalg.eigh(matrix)
+    )
+    # Noise could bring a curvature near zero. The more there is, the nearer it stays to the usual.
+    floor = (4 * doubt).clamp(_LEAST, 1)[:, None]
+    concave = (values[..., 0] < -_SURE * variance.sqrt() - floor[:, 0]) & (doubt < 1 / _SURE**2)
+    inverse = _product(vectors / values.abs().maximum(floor)[..., None, :], vectors.mT)
+    return inverse * scale * both, concave, float(doubt.mean())
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return a * b if a.shape[-1] == 1 else a @ b
