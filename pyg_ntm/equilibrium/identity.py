@@ -29,7 +29,11 @@ class AbsentGame(Game):
 
 
 def _parameter_names(family: type[Game]) -> list[str]:
-    return [name for name in inspect.signature(family).parameters if name != "graph"]
+    return [
+        name
+        for name in inspect.signature(family).parameters
+        if name not in ("graph", "discount", "passive", "state_bounds")
+    ]
 
 
 def _encode_name(name: Any) -> Any:

@@ -24,8 +24,18 @@ class Interbank(Game):
         c: Any = 1.0,
         horizon: float = 1.0,
         spread: float = 0.5,
+        discount: float = 0.0,
+        passive: Any = None,
+        state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        super().__init__(graph, horizon=horizon, spread=spread)
+        super().__init__(
+            graph,
+            horizon=horizon,
+            spread=spread,
+            discount=discount,
+            passive=passive,
+            state_bounds=state_bounds,
+        )
         self.a = self.per_player("a", a)
         self.sigma = self.per_player("sigma", sigma)
         self.q = self.per_player("q", q)
@@ -40,7 +50,7 @@ class Interbank(Game):
             )
 
     def excess(self, x: Tensor) -> Tensor:
-        """How far each player is above those it compares itself with."""
+        """Minus the gap m: a player's state less a weighted sum of its neighbours'."""
         return self.laplacian(x)
 
     def volatility(self, t: float, x: Tensor, action: Tensor) -> Coefficient:

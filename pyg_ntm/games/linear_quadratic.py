@@ -11,15 +11,16 @@ from pyg_ntm.runtime import checks
 
 
 class LinearQuadratic(Interbank):
-    r"""Each player pays to keep its state near its neighbours'.
+    r"""Each player pays for its effort, and for its gap to a weighted sum of its neighbours.
 
-    With :math:`m = -(I - (I - L)^{\mathrm{hops}})\,x` the gap up to the neighbours,
+    With :math:`m = -(I - (I - L)^{\mathrm{hops}})\,x` that gap,
 
     .. math::
         dX^i = (a\,m_i + \alpha_i)\,dt + \sigma\,dW^i, \qquad
         f^i = \frac{\alpha_i^2}{2} - q\,\alpha_i m_i + \frac{\varepsilon}{2} m_i^2, \qquad
         g^i = \frac{c}{2} m_i^2.
 
+    :math:`L` is the normalised Laplacian, so equal states leave a gap wherever degrees differ.
     Each of ``a``, ``sigma``, ``q``, ``eps`` and ``c`` is one number or one value a player.
 
     Args:
@@ -30,8 +31,11 @@ class LinearQuadratic(Interbank):
         eps: The running penalty on the gap.
         c: The final penalty on the gap.
         hops: How far the neighbourhood reaches.
-        horizon: The final time.
+        horizon: The final time, or ``math.inf`` with a discount; ``c`` then plays no part.
         spread: The initial states are uniform on plus or minus this.
+        discount: The rate at which later costs count for less.
+        passive: The names of nodes that have no player.
+        state_bounds: ``(low, high)``, to which the states are cut.
     """
 
     def __init__(
@@ -46,9 +50,24 @@ class LinearQuadratic(Interbank):
         hops: int = 1,
         horizon: float = 1.0,
         spread: float = 0.5,
+        discount: float = 0.0,
+        passive: Any = None,
+        state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
         self.hops = checks.count("hops", hops)
-        super().__init__(graph, a=a, sigma=sigma, q=q, eps=eps, c=c, horizon=horizon, spread=spread)
+        super().__init__(
+            graph,
+            a=a,
+            sigma=sigma,
+            q=q,
+            eps=eps,
+            c=c,
+            horizon=horizon,
+            spread=spread,
+            discount=discount,
+            passive=passive,
+            state_bounds=state_bounds,
+        )
 
     def excess(self, x: Tensor) -> Tensor:
         excess = self.laplacian(x)
@@ -65,7 +84,8 @@ class LinearQuadratic(Interbank):
         Its ``gain(t)`` is the ``[N, N]`` matrix for which the action is ``-gain(t) @ x``.
 
         Raises:
-            ValueError: Beyond 2,000 players, or if a subclass has changed the game.
+            ValueError: Beyond 2,000 players, with a discount, passive nodes or bounds, or if a
+                subclass has changed the game.
         """
         require_unchanged(self, LinearQuadratic)
         return equilibrium(self, steps)

@@ -1,5 +1,6 @@
 """The portfolio game: investors who compete with their peers."""
 
+import math
 from typing import Any
 
 import torch
@@ -28,6 +29,9 @@ class Portfolio(Game):
         theta: How much the neighbours' wealth matters.
         horizon: The final time.
         spread: The initial wealth is uniform on plus or minus this.
+        discount: The rate at which later costs count for less.
+        passive: The names of nodes that have no player.
+        state_bounds: ``(low, high)``, to which the states are cut.
     """
 
     def __init__(
@@ -41,8 +45,22 @@ class Portfolio(Game):
         theta: Any = 0.5,
         horizon: float = 1.0,
         spread: float = 0.3,
+        discount: float = 0.0,
+        passive: Any = None,
+        state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        super().__init__(graph, horizon=horizon, spread=spread)
+        if isinstance(horizon, float) and horizon == math.inf:
+            raise ValueError(
+                "horizon must be a positive finite number: Portfolio's only cost falls at its end"
+            )
+        super().__init__(
+            graph,
+            horizon=horizon,
+            spread=spread,
+            discount=discount,
+            passive=passive,
+            state_bounds=state_bounds,
+        )
         self.mu = self.per_player("mu", mu)
         self.nu = self.per_player("nu", nu)
         self.sigma = self.per_player("sigma", sigma)
@@ -75,7 +93,8 @@ class Portfolio(Game):
         """The exact equilibrium: constant holdings, whatever the number of ``steps``.
 
         Raises:
-            ValueError: If the game has none, or a subclass has changed the game.
+            ValueError: If the game has none, has a discount, passive nodes or bounds, or a
+                subclass has changed it.
         """
         require_unchanged(self, Portfolio)
         return PortfolioSolution(self, steps)

@@ -1,6 +1,8 @@
 """The Euler step, and the random draws that drive it."""
 
-from collections.abc import Callable, Iterator
+import math
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -8,10 +10,11 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.graphs.laplacian import Laplacian
+from pyg_ntm.model.rules import Limits, Rules, check_bounds
 from pyg_ntm.runtime import seeds
 
-Limits = tuple[Tensor, Tensor] | None
 METHODS = ("drift", "volatility", "common_volatility", "running_cost", "terminal_cost")
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 class Equations(Protocol):
@@ -19,7 +22,8 @@ class Equations(Protocol):
 
     device: torch.device
     action_bounds: tuple[Any, Any] | None
-    _shared: Any
+    horizon: float
+    _declared: Rules
 
     @property
     def state_shape(self) -> tuple[int, ...]: ...
@@ -28,19 +32,40 @@ class Equations(Protocol):
     def drift(self, t: float, x: Tensor, action: Tensor) -> Any: ...
     def volatility(self, t: float, x: Tensor, action: Tensor) -> Any: ...
     def common_volatility(self, t: float, x: Tensor, action: Tensor) -> Any: ...
+    def running_cost(self, t: float, x: Tensor, action: Tensor) -> Any: ...
+    def terminal_cost(self, x: Tensor) -> Any: ...
     def initial_state(self, paths: int, generator: torch.Generator | None = None) -> Tensor: ...
+
+
+def features(game: Equations) -> list[str]:
+    """What `game` uses beyond the paper's setting, by the names that its author wrote."""
+    rules = game._declared
+    used = {
+        "horizon=inf": math.isinf(game.horizon),
+        "discount": rules.discount > 0,
+        "passive": rules.passive is not None,
+        "state_bounds": rules.state_limits is not None,
+        "noise_matrix": rules.mixes_noise,
+    }
+    return [name for name, is_used in used.items() if is_used]
+
+
+def methods(game: Equations) -> tuple[str, ...]:
+    """The names of the methods that make up `game`, in the order of `METHODS`."""
+    noise = "noise_matrix" if game._declared.mixes_noise else "volatility"
+    names = tuple(noise if name == "volatility" else name for name in METHODS)
+    return names[:-1] if math.isinf(game.horizon) else names
 
 
 def arguments(method: str, t: float, x: Tensor, action: Tensor) -> tuple[Any, ...]:
     return (x,) if method == "terminal_cost" else (t, x, action)
 
 
-def on_contiguous(method: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: method(*(a.contiguous() if isinstance(a, Tensor) else a for a in args))
-
-
 class Shocks(NamedTuple):
-    """Brownian increments over one step: like the states, and `[paths, 1, ...]` for the common."""
+    """Brownian increments over a step: `[paths, N, ...]`, and `[paths, 1, ...]` for the common.
+
+    Their last axes are `shock_shape`.
+    """
 
     own: Tensor
     common: Tensor
@@ -51,8 +76,35 @@ def paths_innermost(x: Tensor) -> Tensor:
     return x.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
-def draw_shocks(game: Equations, paths: int, h: float, generator: torch.Generator) -> Shocks:
-    players, *rest = game.state_shape
+def noise_matrix(game: Any, t: float, x: Tensor, action: Tensor) -> Tensor:
+    """The game's own, with all four axes of `[paths, N, d, k]`, which may have length 1."""
+    matrix = torch.as_tensor(game.noise_matrix(t, x, action), dtype=x.dtype, device=x.device)
+    return matrix[(None,) * (4 - matrix.dim())]
+
+
+def own_noises(game: Equations, dtype: torch.dtype = torch.float32) -> int:
+    """How many Brownian motions of its own a player has. This may call the game."""
+    if not game._declared.mixes_noise:
+        return math.prod(game.state_shape[1:])
+    x = draw_initial(game, 3, 0).to(dtype)
+    action = clip(x.new_zeros(3, *game.action_shape), action_limits(game))
+    return noise_matrix(game, 0.0, x, action).shape[-1]
+
+
+def shock_shape(game: Equations, dtype: torch.dtype = torch.float32) -> tuple[int, ...]:
+    """One player's increments: like its state, or enough both for a noise matrix and the common."""
+    rest = game.state_shape[1:]
+    return (max((own_noises(game, dtype), *rest)),) if game._declared.mixes_noise else rest
+
+
+def draw_shocks(
+    game: Equations,
+    paths: int,
+    h: float,
+    generator: torch.Generator,
+    shape: tuple[int, ...] | None = None,
+) -> Shocks:
+    rest, players = shock_shape(game) if shape is None else shape, game.state_shape[0]
     draws = torch.empty(players + 1, *rest, paths, device=game.device, dtype=torch.float32)
     draws = draws.normal_(0, h**0.5, generator=generator).movedim(-1, 0)
     return Shocks(draws[:, :-1], draws[:, -1:])
@@ -60,10 +112,12 @@ def draw_shocks(game: Equations, paths: int, h: float, generator: torch.Generato
 
 def draw_initial(game: Equations, paths: int, seed: int) -> Tensor:
     # A game that ignores its generator must neither spoil the seed nor move the global state.
-    with torch.random.fork_rng(devices=[]):
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         x = game.initial_state(paths, seeds.generator(seed + 1, game.device))
-    return torch.as_tensor(x).detach().to(game.device, torch.float32)
+    x = torch.as_tensor(x).detach().to(game.device, torch.float32)
+    # A wrong shape is left as it is, to be named by the check of shapes.
+    return clip(x, game._declared.state_limits) if x.shape[1:] == game.state_shape else x
 
 
 def add_product(total: Tensor, factor: Tensor | float | None, other: Tensor) -> Tensor:
@@ -75,58 +129,97 @@ def add_product(total: Tensor, factor: Tensor | float | None, other: Tensor) -> 
     return torch.add(total, other, alpha=float(factor))
 
 
+def noise_factors(game: Equations, t: float, x: Tensor, action: Tensor) -> list[Any]:
+    """What multiplies each Brownian increment, the common one last. Each broadcasts to `x`."""
+    if not game._declared.mixes_noise:
+        return [game.volatility(t, x, action), game.common_volatility(t, x, action)]
+    matrix = noise_matrix(game, t, x, action)
+    columns = (matrix if x.dim() == 3 else matrix[:, :, 0]).unbind(-1)
+    return [*columns, game.common_volatility(t, x, action)]
+
+
+def matching_shocks(game: Equations, shocks: Shocks, count: int) -> list[Tensor]:
+    """The increments that the `count` results of `noise_factors` multiply."""
+    if not game._declared.mixes_noise:
+        return list(shocks)
+    own = [shocks.own[..., k] for k in range(count - 1)]
+    if len(game.state_shape) == 1:
+        return [*own, shocks.common[..., 0]]
+    return [*(shock[..., None] for shock in own), shocks.common[..., : game.state_shape[1]]]
+
+
 def euler_step(
     game: Equations, t: float, h: float, x: Tensor, action: Tensor, shocks: Shocks
 ) -> Tensor:
     after = torch.add(x, game.drift(t, x, action), alpha=h)
-    after = add_product(after, game.volatility(t, x, action), shocks.own)
-    after = add_product(after, game.common_volatility(t, x, action), shocks.common)
-    return after if after.dtype == x.dtype else after.to(x.dtype)
+    factors = noise_factors(game, t, x, action)
+    for factor, shock in zip(factors, matching_shocks(game, shocks, len(factors)), strict=True):
+        after = add_product(after, factor, shock)
+    return clip(after if after.dtype == x.dtype else after.to(x.dtype), game._declared.state_limits)
+
+
+def discount_factor(game: Equations, t: float) -> float:
+    return math.exp(-game._declared.discount * t)
+
+
+def final_cost(game: Equations, x: Tensor) -> Any:
+    """The terminal cost, not discounted. A game without a horizon has none."""
+    return 0.0 if math.isinf(game.horizon) else game.terminal_cost(x)
+
+
+def of_players(game: Equations, values: Tensor) -> Tensor:
+    """`[paths, N]` with zeros at the passive nodes, whatever was there."""
+    passive = game._declared.passive
+    return values if passive is None else values.masked_fill(passive.to(values.device), 0)
+
+
+def total_cost(game: Equations, running: Tensor, x: Tensor, t: float) -> Tensor:
+    """The discounted `running` costs of paths that end in `x` at time `t`, with the terminal."""
+    return of_players(game, running + discount_factor(game, t) * final_cost(game, x))
 
 
 def action_limits(game: Equations) -> Limits:
-    """The game's bounds on actions as two float64 tensors that broadcast to one path's actions."""
-    if game.action_bounds is None:
-        return None
-    try:
-        low, high = (
-            torch.as_tensor(default if value is None else value, dtype=torch.float64).cpu()
-            for value, default in zip(game.action_bounds, (-torch.inf, torch.inf), strict=True)
-        )
-        low.expand(game.action_shape), high.expand(game.action_shape)
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(
-            "action_bounds must be (low, high), each None, a number, or values that broadcast to "
-            f"{list(game.action_shape)}; got {game.action_bounds!r}"
-        ) from None
-    if not (low <= high).all():
-        raise ValueError("action_bounds must have low <= high, and no NaN")
+    """Two float64 tensors that broadcast to one path's actions. Both are 0 at a passive node."""
+    limits = check_bounds("action_bounds", game.action_bounds, game.action_shape)
+    if (passive := game._declared.passive) is None:
+        return limits
+    passive = passive if len(game.action_shape) == 1 else passive[:, None]
+    zero = torch.zeros(game.action_shape, dtype=torch.float64, device="cpu")
+    low, high = (zero.where(passive, end) for end in limits or (-math.inf, math.inf))
     return low, high
 
 
-def clip(action: Tensor, limits: Limits) -> Tensor:
-    return action if limits is None else action.clamp(limits[0].to(action), limits[1].to(action))
+def clip(value: Tensor, limits: Limits) -> Tensor:
+    if limits is None:
+        return value
+    low, high = limits[0].to(value), limits[1].to(value)
+    # On a bound, clamp lets a derivative through, though equal bounds leave nothing to move.
+    return torch.where(low == high, low, value.clamp(low, high))
 
 
-class SharedLaplacian:
-    """Lx for one x, computed once although drift and cost both ask for it."""
+class _Shared(threading.local):
+    """Products Lx for one x, computed once although drift and cost both ask for them."""
 
-    def __init__(self, x: Tensor) -> None:
-        self.x = x
-        self._result: Tensor | None = None
+    x: Tensor | None = None
+    products: dict[Laplacian, Tensor]
 
-    def product(self, laplacian: Laplacian) -> Tensor:
-        if not torch.is_grad_enabled():
-            return laplacian(self.x)
-        if self._result is None or self._result._version:  # or the game changed it in place
-            self._result = laplacian(self.x)
-        return self._result
+
+_SHARED = _Shared()
+
+
+def apply_laplacian(laplacian: Laplacian, x: Tensor) -> Tensor:
+    if _SHARED.x is not x or not torch.is_grad_enabled():
+        return laplacian(x)
+    known = _SHARED.products
+    if laplacian not in known or known[laplacian]._version:  # or the game changed it in place
+        known[laplacian] = laplacian(x)
+    return known[laplacian]
 
 
 @contextmanager
-def sharing_laplacian(game: Equations, x: Tensor) -> Iterator[None]:
-    game._shared = SharedLaplacian(x)
+def sharing_laplacian(x: Tensor) -> Iterator[None]:
+    _SHARED.x, _SHARED.products = x, {}
     try:
         yield
     finally:
-        game._shared = None
+        _SHARED.x, _SHARED.products = None, {}

@@ -1,7 +1,11 @@
 """The base class of every game."""
 
 import copy
-from collections.abc import Mapping
+import math
+import types
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,12 +15,15 @@ from torch_geometric.data import Data
 
 from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import Laplacian
-from pyg_ntm.model import dynamics
+from pyg_ntm.model import dynamics, rules
+from pyg_ntm.model.grid import time_grid
 from pyg_ntm.model.shapes import as_states, check_methods
 from pyg_ntm.runtime import checks, seeds
 
 Coefficient = Tensor | float
 Self = TypeVar("Self", bound="Game")
+# Rollouts keep paths innermost in memory, which code that calls `.view` cannot take.
+_NEED_CONTIGUOUS: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 class Game:
@@ -26,19 +33,27 @@ class Game:
 
     .. math:: dX^i = b^i\,dt + \sigma^i\,dW^i + \sigma_0^i\,dW^0
 
-    to minimise the expected value of :math:`\int_0^T f^i\,dt + g^i`. A subclass writes
+    to minimise the expected value of :math:`\int_0^T e^{-rt} f^i\,dt + e^{-rT} g^i`.
+    A subclass writes
     :meth:`drift`, :meth:`volatility`, :meth:`running_cost` and :meth:`terminal_cost` in plain
     PyTorch, for all players at once. States and actions are ``[paths, N]``, or ``[paths, N, d]``
     where the game declares vectors; costs are ``[paths, N]``; ``t`` is a float.
 
+    In place of :meth:`volatility` it may define ``noise_matrix(t, x, action)``, which returns what
+    broadcasts to ``[paths, N, d, k]``: how a player's own k Brownian motions move its d components.
+
     Args:
         graph: Anything that :func:`pyg_ntm.as_graph` takes.
-        horizon: The final time :math:`T`.
+        horizon: The final time :math:`T`. With ``math.inf`` the discount must be positive, no
+            method may depend on ``t``, and :meth:`terminal_cost` is not used.
         spread: The initial states are uniform on plus or minus this.
         state_dim: The length of a player's state, or ``None`` for a number.
         action_dim: The length of a player's action, or ``None`` for a number.
         action_bounds: ``(low, high)``. Each is ``None``, a number, or values that broadcast to
             one path's actions.
+        discount: The rate :math:`r` at which later costs count for less.
+        passive: The names of nodes that have a state but no player. Their actions and costs are 0.
+        state_bounds: Like ``action_bounds``. Initial states and each step's result are cut to them.
 
     Attributes:
         graph: The graph as a PyG ``Data``.
@@ -46,6 +61,8 @@ class Game:
         names: The players' labels.
         device: Where the game's tensors live.
     """
+
+    _declared = rules.Rules()
 
     def __init__(
         self,
@@ -56,8 +73,18 @@ class Game:
         state_dim: int | None = None,
         action_dim: int | None = None,
         action_bounds: tuple[Any, Any] | None = None,
+        discount: float = 0.0,
+        passive: Any = None,
+        state_bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        self.horizon = checks.positive("horizon", horizon)
+        discount = rules.check_discount(discount)
+        endless = isinstance(horizon, float | np.floating) and horizon == math.inf
+        if endless and not discount:
+            raise ValueError(
+                "horizon must be a positive finite number unless discount is positive: without a "
+                "discount, the cost of an endless game is not finite"
+            )
+        self.horizon = math.inf if endless else checks.positive("horizon", horizon)
         self.spread = 0.0 if _is_zero(spread) else checks.positive("spread", spread)
         self.state_dim = None if state_dim is None else checks.count("state_dim", state_dim)
         self.action_dim = None if action_dim is None else checks.count("action_dim", action_dim)
@@ -67,8 +94,12 @@ class Game:
         self.device: torch.device = self.graph.edge_index.device
         self.action_bounds = action_bounds
         self._laplacian = Laplacian(self.graph)
-        self._shared: dynamics.SharedLaplacian | None = None
-        self._any_layout = True
+        self._declared = rules.Rules(
+            discount,
+            rules.check_passive(passive, self.names),
+            rules.check_bounds("state_bounds", state_bounds, self.state_shape),
+            rules.defines_noise_matrix(type(self), Game),
+        )
         dynamics.action_limits(self)
 
     def drift(self, t: float, x: Tensor, action: Tensor) -> Tensor:
@@ -96,8 +127,9 @@ class Game:
 
     def initial_state(self, paths: int, generator: torch.Generator | None = None) -> Tensor:
         """Optional: draw :math:`X_0` with ``generator``. The default is uniform on ±``spread``."""
-        unit = torch.rand(paths, *self.state_shape, generator=generator, device=self.device)
-        return (2 * unit - 1) * self.spread
+        shape = (paths, *self.state_shape)
+        unit = torch.rand(shape, generator=generator, device=self.device, dtype=torch.float32)
+        return ((2 * unit - 1) * self.spread).to(torch.get_default_dtype())
 
     def hamiltonian_minimizer(self, t: float, x: Tensor, gradient: Tensor) -> Tensor:
         """Optional, for ``method="bsde"``: the action that minimises ``drift * gradient + cost``.
@@ -128,15 +160,39 @@ class Game:
         return (self.num_players, *([self.action_dim] if self.action_dim else []))
 
     def laplacian(self, x: Tensor) -> Tensor:
-        """:math:`Lx` for ``[paths, N, ...]``: how far each player is above its neighbours."""
-        if self._shared is not None and self._shared.x is x:
-            return self._shared.product(self._laplacian)
-        return self._laplacian(x)
+        """:math:`Lx` for ``[paths, N, ...]``, with the normalised Laplacian of :doc:`mathematics`.
+
+        Where degrees differ, it is not zero on equal states; ``x - neighbour_mean(x)`` is.
+        """
+        return dynamics.apply_laplacian(self._laplacian, x)
+
+    def neighbour_mean(self, x: Tensor) -> Tensor:
+        """The mean of ``[paths, N, ...]`` over each node's neighbours, by the edges' weights.
+
+        An edge from u to v makes u a neighbour of v. A node with none gets its own value.
+        """
+        if x.dim() < 2 or x.shape[1] != self.num_players:
+            raise ValueError(
+                f"neighbour_mean takes [paths, N] or [paths, N, d] with N = {self.num_players}, "
+                f"got {list(x.shape)}"
+            )
+        x = x if x.is_floating_point() else x.float()
+        source, target = self.graph.edge_index.to(x.device)
+        weight = self.graph.edge_weight
+        total = weight.new_zeros(self.num_players).index_add(0, target.to(weight.device), weight)
+        share = (weight / total.where(total > 0, 1.0)[target.to(weight.device)]).to(x)
+        nodes_first = x.movedim(0, -1)
+        flat = nodes_first.flatten(1)
+        alone = flat.where((total == 0).to(x.device)[:, None], 0.0)
+        mean = alone.index_add(0, target, share[:, None] * flat.index_select(0, source))
+        mean = mean.view(nodes_first.shape).movedim(-1, 0)
+        return mean.contiguous() if x.is_contiguous() else mean
 
     def per_player(self, name: str, value: Any) -> Coefficient:
         """Check a parameter: one number, one value a player, or a dict by player name.
 
-        Returns a float, or a tensor ``[N]`` that :meth:`to` converts along with the game.
+        Returns a float, or a tensor ``[N]`` that :meth:`to` converts along with the game. It is a
+        constant: a value that requires a gradient draws a warning.
         """
         if isinstance(value, Mapping):
             odd = [key for key in self.names if key not in value]
@@ -144,8 +200,16 @@ class Game:
                 odd = odd or list(set(value) - set(self.names))
                 raise ValueError(f"{name} must have one entry for each player; check {odd[0]!r}")
             value = [value[key] for key in self.names]
+        parts = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(part, Tensor) and part.requires_grad for part in parts):
+            warnings.warn(
+                f"{name} requires a gradient, but is taken as a constant: derivatives of the "
+                "equilibrium by a game's parameters are not offered. Solve at two nearby values, "
+                "and take the difference",
+                stacklevel=2,
+            )
         try:
-            array = value.detach().cpu().double() if isinstance(value, Tensor) else value
+            array = [_constant(part) for part in parts] if parts is value else _constant(value)
             values = torch.tensor(np.asarray(array, dtype=np.float64).copy())
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number or one a player, got {value!r}") from None
@@ -172,24 +236,38 @@ class Game:
                     moved[name] = converted
         if device != self.device:
             moved |= {"device": device, "graph": copy.copy(self.graph).to(device)}
-        if not moved and (self._any_layout or dtype is None):
+        any_layout = type(self) not in _NEED_CONTIGUOUS
+        if not moved and (any_layout or dtype is None):
             return self
         game = copy.copy(self)
         vars(game).update(moved)
-        # Rollouts keep paths innermost in memory, which a method that calls `.view` cannot take.
-        for name in () if self._any_layout else (*dynamics.METHODS, "hamiltonian_minimizer"):
-            setattr(game, name, dynamics.on_contiguous(getattr(type(game), name).__get__(game)))
+        for name in () if any_layout else (*dynamics.methods(game), "hamiltonian_minimizer"):
+            method = getattr(game, name)
+            method = method.method if isinstance(method, _OnContiguous) else method
+            if isinstance(method, types.MethodType) and method.__self__ is self:
+                method = types.MethodType(method.__func__, game)
+            setattr(game, name, _OnContiguous(method))
         return game
 
-    def reset(self, paths: int = 1, *, steps: int = 50, seed: int | None = None) -> Data:
-        """Start an episode of ``steps`` Euler steps.
+    def reset(
+        self,
+        paths: int = 1,
+        *,
+        steps: int | None = None,
+        dt: float | None = None,
+        seed: int | None = None,
+    ) -> Data:
+        """Start an episode of ``steps`` Euler steps (50 by default), or of steps of length ``dt``.
+
+        A game without a horizon needs ``dt``. By default its episode lasts until the discount
+        leaves 1e-4 of a cost, or for 5,000 steps.
 
         Returns:
             The state: a ``Data`` with ``x`` (``[paths, N]``), the time ``t`` and the graph's edges.
         """
-        paths, steps = checks.count("paths", paths), checks.count("steps", steps)
-        seed = seeds.resolve(seed)
+        paths, seed = checks.count("paths", paths), seeds.resolve(seed)
         game = check_game(self).to(dtype=torch.float32)
+        steps, h = time_grid(game, steps, dt)
         return Data(
             x=dynamics.draw_initial(game, paths, seeds.derive(seed, "initial")),
             edge_index=self.graph.edge_index,
@@ -198,6 +276,7 @@ class Game:
             t=0.0,
             step=0,
             steps=steps,
+            dt=h,
             seed=seed,
         )
 
@@ -205,8 +284,8 @@ class Game:
         """Take one Euler step. ``state`` is not changed, and gradients flow through.
 
         Returns:
-            The next state, each player's cost for the step (the last includes the terminal cost),
-            and whether the episode is over.
+            The next state, each player's cost for the step (discounted to time 0; the last includes
+            the terminal cost), and whether the episode is over.
         """
         if not isinstance(state, Data) or "steps" not in state:
             raise ValueError("state must be a Data that reset or step returned")
@@ -216,17 +295,20 @@ class Game:
         action = as_states("action", action, self.action_shape).to(x)
         if len(action) != len(x):
             raise ValueError(f"action has {len(action)} paths, but the state has {len(x)}")
-        game, h = self.to(x.device, x.dtype), self.horizon / state.steps
+        game, endless = self.to(x.device, x.dtype), math.isinf(self.horizon)
+        h = state.dt if endless else self.horizon / state.steps
         action = dynamics.clip(action, dynamics.action_limits(game))
         source = seeds.generator(seeds.derive(state.seed, "step", state.step), x.device)
         after = copy.copy(state)
         after.step = state.step + 1
-        after.t = self.horizon * (after.step / state.steps)
-        shocks = dynamics.draw_shocks(game, len(x), h, source)
+        after.t = after.step * h if endless else self.horizon * (after.step / state.steps)
+        shocks = dynamics.draw_shocks(game, len(x), h, source, dynamics.shock_shape(game, x.dtype))
         after.x = dynamics.euler_step(game, state.t, h, x, action, shocks)
-        cost = x.new_zeros(x.shape[:2]) + h * game.running_cost(state.t, x, action)
-        done = after.step == state.steps
-        return after, (cost + game.terminal_cost(after.x) if done else cost), done
+        weight = h * dynamics.discount_factor(game, state.t)
+        cost = x.new_zeros(x.shape[:2]) + weight * game.running_cost(state.t, x, action)
+        if after.step == state.steps:
+            return after, dynamics.total_cost(game, cost, after.x, after.t), True
+        return after, dynamics.of_players(game, cost), False
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_players} players, horizon={self.horizon:g})"
@@ -245,8 +327,21 @@ def check_game(game: Any, device: Any = None) -> Game:
     except (AssertionError, RuntimeError, TypeError) as error:
         raise ValueError(f"device={device!r} cannot be used here: {error}") from None
     if not check_methods(game.to(dtype=torch.float32)):
-        game._any_layout = False
+        _NEED_CONTIGUOUS.add(type(game))
     return game
+
+
+class _OnContiguous:
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        laid_out = (arg.contiguous() if isinstance(arg, Tensor) else arg for arg in args)
+        return self.method(*laid_out, **options)
+
+
+def _constant(value: Any) -> Any:
+    return value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
 
 
 def _is_zero(value: Any) -> bool:

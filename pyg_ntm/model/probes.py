@@ -11,7 +11,8 @@ from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.rollout import Feedback, Rollout, like_actions, pull
+from pyg_ntm.model.grid import time_span
+from pyg_ntm.model.rollout import Feedback, Rollout, pull
 from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.runtime import seeds
@@ -44,10 +45,10 @@ def reach(
     felt = torch.zeros_like(chosen)
     for fraction in _TIMES:
         with torch.enable_grad():
-            values = outputs(fraction * game.horizon, *leaves)
+            values = outputs(fraction * time_span(game), *leaves)
         for value in values:
             if isinstance(value, Tensor) and value.requires_grad and value.shape[:2] == x.shape[:2]:
-                weight = like_actions(chosen, value).expand_as(value)
+                weight = chosen[(..., *[None] * (value.dim() - 2))].expand_as(value)
                 for grad in pull([(value, weight)], leaves, retain=True):
                     if grad is not None:
                         size = by_feature(grad).nan_to_num(0, 0, 0).square().sum(-1)
@@ -63,7 +64,7 @@ def reach(
 
 def game_reach(game: Game, x: Tensor) -> int:
     def outputs(t: float, x: Tensor, action: Tensor) -> list[object]:
-        calls = ((name, dynamics.arguments(name, t, x, action)) for name in dynamics.METHODS)
+        calls = ((name, dynamics.arguments(name, t, x, action)) for name in dynamics.methods(game))
         return [getattr(game, name)(*args) for name, args in calls]
 
     return reach(game, outputs, x)
@@ -84,7 +85,7 @@ class Survey:
 def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: int) -> Survey:
     game = rollout.game
     paths = chunk_sizes(game, max(LANES, 4096 // game.num_players))[0]
-    scenario = draw_scenario(game, paths // 4, block_mirrors(rollout.steps, 4), seed)
+    scenario = draw_scenario(game, paths // 4, block_mirrors(rollout.steps, 4), seed, rollout.h)
     states = rollout.states(strategy, scenario)
     seen = states[:: max(1, rollout.steps // 5)]
     means = torch.stack([by_feature(x).mean((0, 1)) for x in seen])
@@ -95,8 +96,8 @@ def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: 
     scale = torch.where(scale > 0, scale, 1.0)
     sample = dynamics.paths_innermost(states[len(states) // 2][:: paths // LANES][:LANES])
     by_drift, by_noise = _leverage(rollout, sample, scale)
-    leverage = game.horizon * by_drift + game.horizon**0.5 * by_noise
-    action = torch.where(leverage > 0, 1 / leverage, scale.mean() / game.horizon)
+    leverage = time_span(game) * by_drift + time_span(game) ** 0.5 * by_noise
+    action = torch.where(leverage > 0, 1 / leverage, scale.mean() / time_span(game))
     if rollout.limits is not None:
         low, high = (by_feature(limit.expand(1, *game.action_shape)) for limit in rollout.limits)
         room = (high - low).amax((0, 1))
@@ -118,9 +119,9 @@ def _is_affine(rollout: Rollout, x: Tensor, typical: Tensor) -> bool:
 
     def terms(x: Tensor, action: Tensor) -> list[Tensor]:
         leaves = (x.detach().requires_grad_(), action.detach().requires_grad_())
-        t, ones = game.horizon / 2, x.new_ones(x.shape[:2])
+        t, ones = time_span(game) / 2, x.new_ones(x.shape[:2])
         with torch.enable_grad():
-            costs = [game.running_cost(t, *leaves), game.terminal_cost(leaves[0])]
+            costs = [game.running_cost(t, *leaves), dynamics.final_cost(game, leaves[0])]
         marginal = [grad for cost in costs for grad in pull([(cost, ones)], leaves)]
         values = [game.drift(t, x, action), *_noise_terms(game, x, action), *marginal]
         return [value.detach() for value in values if isinstance(value, Tensor)]
@@ -129,12 +130,11 @@ def _is_affine(rollout: Rollout, x: Tensor, typical: Tensor) -> bool:
     middle = terms(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
     triples = zip(terms(*ends[0]), terms(*ends[1]), middle, strict=False)
     straight = all((a + b - 2 * m).norm() <= 1e-3 * (a.norm() + b.norm()) for a, b, m in triples)
-    return straight and rollout.limits is None
+    return straight and game.action_bounds is None and game._declared.state_limits is None
 
 
 def _noise_terms(game: Game, x: Tensor, action: Tensor) -> list[object]:
-    t = game.horizon / 2
-    return [game.volatility(t, x, action), game.common_volatility(t, x, action)]
+    return dynamics.noise_factors(game, time_span(game) / 2, x, action)
 
 
 def controls_volatility(game: Game, x: Tensor) -> bool:
@@ -153,7 +153,7 @@ def _leverage(rollout: Rollout, x: Tensor, scale: Tensor) -> list[Tensor]:
     with torch.enable_grad():
         action.requires_grad_()
         terms: list[list[object]] = [
-            [game.drift(game.horizon / 2, x, action)],
+            [game.drift(time_span(game) / 2, x, action)],
             _noise_terms(game, x, action),
         ]
     grads = [pull([(term, probe) for term in part], (action,), retain=True)[0] for part in terms]

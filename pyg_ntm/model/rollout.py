@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import step_length
 from pyg_ntm.model.scenarios import Scenario
 from pyg_ntm.runtime import memory
 
@@ -28,12 +29,15 @@ class Feedback(Protocol):
 
 
 class Visit(NamedTuple):
-    """One step of the adjoint sweep. `slope` is each player's own marginal cost a unit of time."""
+    """One step of the adjoint sweep.
+
+    `slope` is each player's own marginal cost a unit of time, as valued at that step.
+    """
 
     step: int
     action: Tensor
     slope: Tensor
-    cost: Tensor  # the step's cost a unit of time, averaged over players and paths
+    cost: Tensor  # the step's discounted cost a unit of time, averaged over players and paths
 
 
 def like_actions(per_player: Tensor, action: Tensor) -> Tensor:
@@ -41,10 +45,13 @@ def like_actions(per_player: Tensor, action: Tensor) -> Tensor:
 
 
 class Rollout:
-    """Runs one game on one grid. Nothing in its loops waits for the device."""
+    """Runs one game on one grid. Nothing in its loops waits for the device.
 
-    def __init__(self, game: Game, steps: int) -> None:
-        self.game, self.steps, self.h = game, steps, game.horizon / steps
+    A game without a horizon needs `h`, here and in `draw_scenario`, and is cut off after `steps`.
+    """
+
+    def __init__(self, game: Game, steps: int, h: float | None = None) -> None:
+        self.game, self.steps, self.h = game, steps, step_length(game, steps, h)
         limits = dynamics.action_limits(game)
         self.limits = limits and (
             limits[0].to(game.device, torch.float32),
@@ -75,9 +82,10 @@ class Rollout:
         for step in range(self.steps):
             t = step * self.h
             action = dynamics.clip(feedback(t, x), self.limits)
-            cost.add_(self.game.running_cost(t, x, action), alpha=self.h)
+            weight = self.h * dynamics.discount_factor(self.game, t)
+            cost.add_(self.game.running_cost(t, x, action), alpha=weight)
             x = dynamics.euler_step(self.game, t, self.h, x, action, scenario.shocks(step))
-        return cost + self.game.terminal_cost(x)
+        return dynamics.total_cost(self.game, cost, x, self.steps * self.h)
 
     def sweep(
         self,
@@ -95,14 +103,19 @@ class Rollout:
         sign, it estimates the derivative of that player's own cost. With `learn`,
         `learn(step, slope)` is pushed into the weights. Consumes `states`.
         """
-        game, h = self.game, self.h
+        game, h, signs = self.game, self.h, dynamics.of_players(self.game, signs)
+        decay, walls = dynamics.discount_factor(game, h), game._declared.state_limits
         x = states.pop().detach().requires_grad_()
         with torch.enable_grad():
-            terminal = game.terminal_cost(x)
+            terminal = dynamics.final_cost(game, x)
         (adjoint,) = pull([(terminal, signs)], (x,))
-        ending = _mean(terminal, signs)
+        ending = decay**self.steps * self._mean(terminal, signs)
         adjoint = torch.zeros_like(x) if adjoint is None else adjoint
         for step in reversed(range(self.steps)):
+            if walls is not None:  # a state that was cut to its bound forgets how it got there
+                adjoint = adjoint * ((x > walls[0].to(x)) & (x < walls[1].to(x)))
+            if decay != 1:
+                adjoint = decay * adjoint
             t, x = step * h, states.pop()
             memory.return_gaps(x, step)
             raw, pullback = feedback.linearize(t, x)
@@ -110,11 +123,12 @@ class Rollout:
             by_state, by_action, cost = self._step_back(step, x, action, adjoint, signs, scenario)
             to_weights = slope = by_action * like_actions(signs, action)
             if self.limits is not None:
-                inside = action == raw
+                inside = (action == raw) & (self.limits[0] < self.limits[1])
                 by_action = by_action * inside
                 to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0))
             change = pullback(by_action, None if learn is None else learn(step, to_weights))
             adjoint = torch.add(adjoint, change if by_state is None else change + by_state, alpha=h)
+            cost = cost if decay == 1 else decay**step * cost
             yield Visit(step, action, slope, cost + ending / h if step == self.steps - 1 else cost)
 
     def _step_back(
@@ -129,22 +143,24 @@ class Rollout:
         """The Hamiltonian's derivatives by state and by action, and the mean running cost."""
         game, t = self.game, step * self.h
         x, action = x.detach().requires_grad_(), action.detach().requires_grad_()
-        with torch.enable_grad(), dynamics.sharing_laplacian(game, x):
+        with torch.enable_grad(), dynamics.sharing_laplacian(x):
             pairs: list[tuple[object, Tensor]] = [
                 (game.drift(t, x, action), adjoint),
                 (game.running_cost(t, x, action), signs),
             ]
-            volatilities = game.volatility(t, x, action), game.common_volatility(t, x, action)
-        if any(map(_varies, volatilities)):
-            for volatility, shock in zip(volatilities, scenario.shocks(step), strict=True):
-                pairs.append((volatility, adjoint * shock / self.h))
+            factors = dynamics.noise_factors(game, t, x, action)
+        if any(map(_varies, factors)):
+            shocks = dynamics.matching_shocks(game, scenario.shocks(step), len(factors))
+            for factor, shock in zip(factors, shocks, strict=True):
+                pairs.append((factor, adjoint * shock / self.h))
         by_state, by_action = pull(pairs, (x, action))
         by_action = torch.zeros_like(action) if by_action is None else by_action
-        return by_state, by_action, _mean(pairs[1][0], signs)
+        return by_state, by_action, self._mean(pairs[1][0], signs)
 
-
-def _mean(cost: Any, like: Tensor) -> Tensor:
-    return cost.detach().mean() if isinstance(cost, Tensor) else like.new_full((), cost)
+    def _mean(self, cost: Any, like: Tensor) -> Tensor:
+        if isinstance(cost, Tensor) and cost.dim():
+            return dynamics.of_players(self.game, cost.detach()).mean()
+        return cost.detach() if isinstance(cost, Tensor) else like.new_full((), cost)
 
 
 def _varies(value: object) -> bool:

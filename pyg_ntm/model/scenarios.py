@@ -21,6 +21,7 @@ from pyg_ntm.graphs.neighbourhoods import colour, couplings
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.dynamics import Shocks
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import step_length
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -87,14 +88,16 @@ class Scenario:
         )
 
 
-def draw_scenario(game: Game, groups: int, mirrors: np.ndarray, seed: int) -> Scenario:
+def draw_scenario(
+    game: Game, groups: int, mirrors: np.ndarray, seed: int, h: float | None = None
+) -> Scenario:
     steps, size = len(mirrors), mirrors.shape[-1]
     players, *rest = game.state_shape
     x0 = dynamics.draw_initial(game, groups, seeds.derive(seed, "initial"))
     x0 = x0.movedim(0, -1)[..., None].expand(players, *rest, groups, size)
-    draws = x0.new_empty(steps, players + 1, *rest, groups, 1)
+    draws = x0.new_empty(steps, players + 1, *dynamics.shock_shape(game), groups, 1)
     source = seeds.generator(seeds.derive(seed, "noise"), game.device)
-    draws.normal_(0, (game.horizon / steps) ** 0.5, generator=source)
+    draws.normal_(0, step_length(game, steps, h) ** 0.5, generator=source)
     x0 = x0.contiguous().flatten(-2).movedim(-1, 0)
     return Scenario(x0, draws, torch.tensor(mirrors, device=game.device))
 

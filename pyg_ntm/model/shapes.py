@@ -1,5 +1,6 @@
 """Checks that states, and whatever a game's methods return, have the right shape."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -71,8 +72,9 @@ def check_time(t: Any, horizon: float) -> float:
         time = float(t)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"the time t must be one number, got {t!r}") from None
-    slack = 1e-6 * horizon  # a float32 grid may overshoot by rounding
-    if not -slack <= time <= horizon + slack:
+    # A float32 grid may overshoot by rounding.
+    slack = 0.0 if math.isinf(horizon) else 1e-6 * horizon
+    if not -slack <= time <= horizon + slack or math.isinf(time):
         raise ValueError(f"the time t = {time:g} is outside the horizon [0, {horizon:g}]")
     return min(max(time, 0.0), horizon)
 
@@ -136,16 +138,64 @@ def check_methods(game: dynamics.Equations) -> bool:
             return 0.0 if value is None else value
 
         check("drift", like_x, number=True)
-        check("volatility", like_x, number=True, broadcast=True)
+        if game._declared.mixes_noise:
+            _check_noise_matrix(game, x, action)
+        else:
+            check("volatility", like_x, number=True, broadcast=True)
         check_result(
             f"{name}.common_volatility", common_volatility, like_x, number=True, broadcast=True
         )
         check("running_cost", like_cost, number=True)
-        check("terminal_cost", like_cost, number=True)
+        if math.isinf(game.horizon):
+            _check_timeless(game, x.detach())
+        else:
+            check("terminal_cost", like_cost, number=True)
         x, action = dynamics.paths_innermost(x), dynamics.paths_innermost(action)
-        for method in dynamics.METHODS:
+        for method in dynamics.methods(game):
             try:
                 getattr(game, method)(*dynamics.arguments(method, 0.0, x, action))
             except RuntimeError:
                 return False
     return True
+
+
+def _check_noise_matrix(game: Any, x: Tensor, action: Tensor) -> None:
+    label, like = f"{type(game).__name__}.noise_matrix", by_feature(x).shape
+    expected = f"what broadcasts to [paths, {like[1]}, {like[2]}, k], for k noises a player"
+    try:
+        value = game.noise_matrix(0.0, x, action)
+    except (RuntimeError, IndexError, TypeError) as error:
+        raise ValueError(
+            f"{label}(t, x, action) failed on a batch of {len(x)} paths (it must return "
+            f"{expected}): {error}"
+        ) from error
+    if isinstance(value, numbers.Real):
+        return
+    if not isinstance(value, Tensor):
+        raise ValueError(f"{label} must return a tensor, {expected}; got {type(value).__name__}")
+    sizes = zip(reversed(value.shape[:-1]), reversed(like), strict=False)
+    summed = value.dim() == 0 and value.requires_grad
+    if value.dim() > 4 or summed or not value.numel() or any(n not in (1, m) for n, m in sizes):
+        raise ValueError(
+            f"{label} must return {expected}; got {list(value.shape)} for {len(x)} paths"
+        )
+
+
+@torch.no_grad()
+def _check_timeless(game: dynamics.Equations, x: Tensor) -> None:
+    """One strategy for all times is an equilibrium only of a game that is the same at all times."""
+    if x.is_meta or not game._declared.discount:
+        return
+    x = dynamics.clip(1.1 * x + 0.13, game._declared.state_limits)
+    action = dynamics.clip(
+        x.new_full((len(x), *game.action_shape), 0.37), dynamics.action_limits(game)
+    )
+    times = [0.0, 0.37, *(share / game._declared.discount for share in (0.11, 0.53, 1.7, 9.1))]
+    for method in dynamics.methods(game):
+        values = [getattr(game, method)(t, x, action) for t in times]
+        first, *later = (torch.as_tensor(0.0 if v is None else v).to(x) for v in values)
+        if not all(torch.allclose(first, value, 1e-5, 0, equal_nan=True) for value in later):
+            raise ValueError(
+                f"{type(game).__name__}.{method} depends on t, which a game with horizon=inf may "
+                "not: leave the discounting to discount=, or give a finite horizon"
+            )

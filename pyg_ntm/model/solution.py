@@ -10,6 +10,7 @@ from torch import Tensor
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import step_length
 from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.shapes import as_states, as_tensor, check_time
 from pyg_ntm.runtime import checks, memory, seeds
@@ -25,7 +26,7 @@ class Simulation:
         t: The grid's times, ``[steps + 1]``.
         x: States, ``[steps + 1, paths, N]``; only the first and last with ``keep_paths=False``.
         action: Actions, ``[steps, paths, N]``; only the first with ``keep_paths=False``.
-        cost: Each player's total cost on each path, ``[paths, N]``.
+        cost: Each player's total discounted cost on each path, ``[paths, N]``.
     """
 
     t: Tensor
@@ -39,10 +40,11 @@ class Solution:
 
     Attributes:
         steps: The number of Euler steps that :meth:`simulate` takes by default.
+        dt: The length of each.
     """
 
-    def __init__(self, game: Game, steps: int) -> None:
-        self._game, self.steps = game, steps
+    def __init__(self, game: Game, steps: int, dt: float | None = None) -> None:
+        self._game, self.steps, self.dt = game, steps, step_length(game, steps, dt)
 
     @property
     def game(self) -> Game:
@@ -94,7 +96,8 @@ class Solution:
             paths: How many independent paths.
             seed: Makes the result repeatable.
             x0: Initial states, ``[N]`` or ``[paths, N]``. By default the game draws them.
-            steps: Another number of Euler steps than the solution's own.
+            steps: Another number of Euler steps than the solution's own. They divide the horizon
+                or, without one, each last ``dt``.
             keep_paths: ``False`` keeps only the ends and the costs, to save memory.
         """
         paths, seed = checks.count("paths", paths), seeds.resolve(seed)
@@ -116,8 +119,9 @@ class Solution:
             game.device,
         )
         like: dict[str, Any] = {"dtype": dtype, "device": game.device}
+        end = steps * self.dt if math.isinf(game.horizon) else game.horizon
         result = Simulation(
-            torch.linspace(0, game.horizon, kept + 1, **like),
+            torch.linspace(0, end, kept + 1, **like),
             torch.empty(kept + 1, paths, *game.state_shape, **like),
             torch.empty(kept, paths, *game.action_shape, **like),
             torch.zeros(paths, game.num_players, **like),
@@ -128,7 +132,7 @@ class Solution:
             start = seeds.derive(seed, "initial", first)
             x = dynamics.draw_initial(game, part.stop - first, start) if x0 is None else x0[part]
             source = seeds.generator(seeds.derive(seed, "noise", first), game.device)
-            self._fill(result, part, game, x.to(dtype), steps, source)
+            self._fill(result, part, game, x.to(dtype), steps, end / steps, source)
         if game.device.type != "meta" and not result.cost.isfinite().all():
             raise DivergenceError("the simulation blew up: raise steps, or start nearer with x0")
         return result
@@ -140,16 +144,18 @@ class Solution:
         game: Game,
         x: Tensor,
         steps: int,
+        h: float,
         source: torch.Generator,
     ) -> None:
-        h, x = game.horizon / steps, dynamics.paths_innermost(x)
+        x, noise = dynamics.paths_innermost(x), dynamics.shock_shape(game, x.dtype)
         cost = torch.zeros_like(x if game.state_dim is None else x[..., 0])
         for step in range(steps):
             action = self._act(step * h, x)
             if step < len(result.action):
                 result.x[step, part], result.action[step, part] = x, action
-            cost.add_(game.running_cost(step * h, x, action), alpha=h)
-            shocks = dynamics.draw_shocks(game, len(x), h, source)
+            weight = h * dynamics.discount_factor(game, step * h)
+            cost.add_(game.running_cost(step * h, x, action), alpha=weight)
+            shocks = dynamics.draw_shocks(game, len(x), h, source, noise)
             x = dynamics.euler_step(game, step * h, h, x, action, shocks)
         result.x[-1, part] = x
-        result.cost[part] = cost + game.terminal_cost(x)
+        result.cost[part] = dynamics.total_cost(game, cost, x, steps * h)

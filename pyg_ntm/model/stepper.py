@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import step_length
 from pyg_ntm.runtime import seeds
 
 # From a time and states `[paths, N, d]` to actions `[paths, N, m]`, before any bounds.
@@ -21,7 +22,7 @@ class Move(NamedTuple):
     mean: Tensor  # [paths, N, d]
     own: Tensor | None  # [paths, N, d], or [paths, N, d, k] if `Stepper.mixes_noise`
     common: Tensor | None  # [paths, N, d]
-    cost: Tensor  # [paths, N]: the step's own, not discounted
+    cost: Tensor  # [paths, N]: the step's own, not discounted; 0 at a passive node
 
 
 class Stepper:
@@ -43,19 +44,23 @@ class Stepper:
     def __init__(
         self, game: Game, steps: int, h: float | None = None, dtype: torch.dtype = torch.float64
     ) -> None:
-        self.steps, self.h = steps, game.horizon / steps if h is None else h
+        self.steps, self.h = steps, step_length(game, steps, h)
         self.dtype, self.device = dtype, game.device
         self.players, self.d, self.m = game.num_players, game.state_dim or 1, game.action_dim or 1
-        self.endless, self.decay = False, 1.0
-        self.active = torch.ones(self.players, dtype=torch.bool, device=self.device)
-        self.mixes_noise, self.noises = False, self.d
-        limits = dynamics.action_limits(game)
-        self.bounds_actions, self.bounds_states = limits is not None, False
+        self.endless, self.decay = math.isinf(game.horizon), dynamics.discount_factor(game, self.h)
+        everyone = torch.ones(self.players, dtype=torch.bool, device=self.device)
+        self.active, self.mixes_noise = (
+            dynamics.of_players(game, everyone),
+            game._declared.mixes_noise,
+        )
+        limits, state_limits = dynamics.action_limits(game), game._declared.state_limits
+        self.bounds_actions, self.bounds_states = limits is not None, state_limits is not None
         self.low, self.high = self._box(limits, game.action_shape)
-        self.floor, self.ceiling = self._box(None, game.state_shape)
+        self.floor, self.ceiling = self._box(state_limits, game.state_shape)
         self.game, self._inner = game.to(dtype=dtype), dtype
         if dtype != torch.float32 and not self._runs():
             self.game, self._inner = game.to(dtype=torch.float32), torch.float32
+        self.noises = dynamics.own_noises(self.game, self._inner)
         self.precision = torch.finfo(self._inner).eps
 
     def _box(self, limits: dynamics.Limits, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -87,16 +92,15 @@ class Stepper:
         return value[(None,) * (3 - value.dim())]
 
     def _costs(self, value: Any, x: Tensor) -> Tensor:
-        if isinstance(value, Tensor):
-            return value.to(self.dtype).expand(x.shape[:2])
-        return x.new_full((), value).expand(x.shape[:2])
+        value = value.to(self.dtype) if isinstance(value, Tensor) else x.new_full((), value)
+        return dynamics.of_players(self.game, value.expand(x.shape[:2]))
 
     def initial(self, paths: int, seed: int) -> Tensor:
         x = dynamics.draw_initial(self.game, paths, seed).to(self.dtype)
         return dynamics.paths_innermost(x.reshape(paths, self.players, self.d))
 
     def allowed(self, action: Tensor) -> Tensor:
-        return action.clamp(self.low, self.high) if self.bounds_actions else action
+        return dynamics.clip(action, (self.low, self.high)) if self.bounds_actions else action
 
     def inside(self, x: Tensor) -> Tensor:
         return x.clamp(self.floor, self.ceiling) if self.bounds_states else x
@@ -105,8 +109,11 @@ class Stepper:
         game, d = self.game, self.game.state_dim
         at = (t, self._given(x, d), self._given(action, game.action_dim))
         drift, own, common = (
-            self._taken(method(*at), d)
-            for method in (game.drift, game.volatility, game.common_volatility)
+            self._taken(game.drift(*at), d),
+            dynamics.noise_matrix(game, *at).to(self.dtype)
+            if self.mixes_noise
+            else self._taken(game.volatility(*at), d),
+            self._taken(game.common_volatility(*at), d),
         )
         return Move(
             x if drift is None else torch.add(x, drift, alpha=self.h),
@@ -116,7 +123,7 @@ class Stepper:
         )
 
     def final_cost(self, x: Tensor) -> Tensor:
-        return self._costs(self.game.terminal_cost(self._given(x, self.game.state_dim)), x)
+        return self._costs(dynamics.final_cost(self.game, self._given(x, self.game.state_dim)), x)
 
     def draw(self, paths: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Standard normal draws: the players' own `[paths, N, noises]`, and `[paths, 1, d]`."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Coefficient, Game
 
 _RULES = (
@@ -24,6 +25,8 @@ def departure(game: Game, original: type[Game]) -> str | None:
             return f"overrides {name}"
     if game.action_bounds is not None:
         return "bounds its actions"
+    if used := dynamics.features(game):
+        return f"uses {' and '.join(used)}"
     if game.state_dim or game.action_dim:
         return "has vector states or actions"
     return None

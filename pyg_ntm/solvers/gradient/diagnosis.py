@@ -41,7 +41,7 @@ def blow_up(rollout: Rollout, x0: Tensor, iteration: int, settings: Settings) ->
     game = rollout.game
     action = dynamics.clip(x0.new_zeros(len(x0), *game.action_shape), rollout.limits)
     values = {"initial_state": x0}
-    for method in dynamics.METHODS:
+    for method in dynamics.methods(game):
         values[method] = getattr(game, method)(*dynamics.arguments(method, 0.0, x0, action))
     broken = [
         k for k, v in values.items() if v is not None and not torch.as_tensor(v).isfinite().all()
