@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 _BUILT_IN = {"lq": "LinearQuadratic", "cubic": "Cubic", "portfolio": "Portfolio"}
 _OF_THE_WHOLE_GAME = ("horizon", "spread", "hops", "state_dim", "action_dim", "action_bounds")
+# A subclass may declare a parameter of one of these names, with a value for each player.
+_UNLESS_ITS_OWN = ("discount", "passive", "state_bounds")
 
 
 def add_game_flags(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +39,8 @@ def add_game_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a parameter for all players; repeat it for more. lq has a, sigma, q, eps, c and "
         "hops; cubic the same but hops; portfolio has mu, nu, sigma, delta and theta; all have "
-        "horizon and spread",
+        "horizon, spread, discount, passive and state_bounds, as in horizon=inf, passive=bank7 and "
+        "'state_bounds=(0,None)'",
     )
     add_players_flags(parser)
 
@@ -55,7 +58,8 @@ def build_game(
     given = _assignments(args.set, family.__name__, parameters)
     table = {}
     if args.players is not None:
-        by_player = [name for name in parameters if name not in _OF_THE_WHOLE_GAME]
+        whole = {*_OF_THE_WHOLE_GAME, *set(_UNLESS_ITS_OWN) - _own_parameters(family)}
+        by_player = [name for name in parameters if name not in whole]
         if not by_player:
             raise ValueError(
                 f"{family.__name__} has no parameter that --players could set: "
@@ -132,6 +136,13 @@ def _parameters(family: type) -> dict[str, bool]:
     return found
 
 
+def _own_parameters(family: type) -> set[str]:
+    """The keywords that the user's own constructors declare."""
+    own = (vars(base) for base in family.__mro__[:-1] if not base.__module__.startswith("pyg_ntm."))
+    constructors = (members["__init__"] for members in own if "__init__" in members)
+    return {name for init in constructors for name in inspect.signature(init).parameters}
+
+
 def _assignments(flags: list[str], game: str, parameters: dict[str, bool]) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for assignment in (part for flag in flags for part in re.split(r"[,\s]+(?=\w+=)", flag)):
@@ -143,6 +154,9 @@ def _assignments(flags: list[str], game: str, parameters: dict[str, bool]) -> di
             raise ValueError(f"{game} has no parameter {name!r}: it has {choices}")
         if name in given:
             raise ValueError(f"--set gives {name} twice: give it once")
+        if name == "passive" and "," in text and isinstance(_value(text), str):
+            given[name] = [_value(part.strip()) for part in text.strip("[]()").split(",")]
+            continue
         if re.fullmatch(r"[-+]?[\d.]*,[\d.,]*", text):
             raise ValueError(
                 f"--set {assignment}: write a decimal with a point, or a list in brackets"

@@ -117,7 +117,7 @@ class Equilibrium(Solution):
         weights = {f"policy.{name}": value for name, value in self._policy.tensors().items()}
         if self._policy.classes is not None:
             weights["classes"] = torch.from_numpy(self._policy.classes)
-        return record, game[1] | weights
+        return record, game[1] | identity.visits(self) | weights
 
     def __repr__(self) -> str:
         residual = "untested" if self.residual is None else f"residual={self.residual:.2g}"

@@ -25,9 +25,9 @@ class Cubic(Interbank):
             ValueError: For any other graph, or if a subclass has changed the game.
         """
         require_unchanged(self, Cubic)
-        if self.num_players != 2 or not self.graph.edge_weight.any():
+        if self.num_players != 2 or (self.graph.edge_weight > 0).sum() != 2:
             raise ValueError(
                 "the cubic game's exact equilibrium is known only for two players joined by an "
-                "edge: solve it, and judge the answer with nash_gap"
+                "edge that runs both ways: solve it, and judge the answer with nash_gap"
             )
         return PairSolution(self, steps)

@@ -17,6 +17,7 @@ from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.model import dynamics, rules
 from pyg_ntm.model.grid import time_grid
+from pyg_ntm.model.neighbour_mean import NeighbourMean
 from pyg_ntm.model.shapes import as_states, check_methods
 from pyg_ntm.runtime import checks, seeds
 
@@ -43,7 +44,7 @@ class Game:
     broadcasts to ``[paths, N, d, k]``: how a player's own k Brownian motions move its d components.
 
     Args:
-        graph: Anything that :func:`pyg_ntm.as_graph` takes.
+        graph: Anything that :func:`pyg_ntm.as_graph` takes. Its own result keeps its directions.
         horizon: The final time :math:`T`. With ``math.inf`` the discount must be positive, no
             method may depend on ``t``, and :meth:`terminal_cost` is not used.
         spread: The initial states are uniform on plus or minus this.
@@ -94,6 +95,7 @@ class Game:
         self.device: torch.device = self.graph.edge_index.device
         self.action_bounds = action_bounds
         self._laplacian = Laplacian(self.graph)
+        self._mean_over_edges = NeighbourMean(self.graph)
         self._declared = rules.Rules(
             discount,
             rules.check_passive(passive, self.names),
@@ -171,22 +173,7 @@ class Game:
 
         An edge from u to v makes u a neighbour of v. A node with none gets its own value.
         """
-        if x.dim() < 2 or x.shape[1] != self.num_players:
-            raise ValueError(
-                f"neighbour_mean takes [paths, N] or [paths, N, d] with N = {self.num_players}, "
-                f"got {list(x.shape)}"
-            )
-        x = x if x.is_floating_point() else x.float()
-        source, target = self.graph.edge_index.to(x.device)
-        weight = self.graph.edge_weight
-        total = weight.new_zeros(self.num_players).index_add(0, target.to(weight.device), weight)
-        share = (weight / total.where(total > 0, 1.0)[target.to(weight.device)]).to(x)
-        nodes_first = x.movedim(0, -1)
-        flat = nodes_first.flatten(1)
-        alone = flat.where((total == 0).to(x.device)[:, None], 0.0)
-        mean = alone.index_add(0, target, share[:, None] * flat.index_select(0, source))
-        mean = mean.view(nodes_first.shape).movedim(-1, 0)
-        return mean.contiguous() if x.is_contiguous() else mean
+        return self._mean_over_edges(x)
 
     def per_player(self, name: str, value: Any) -> Coefficient:
         """Check a parameter: one number, one value a player, or a dict by player name.

@@ -125,7 +125,7 @@ class Rollout:
             if self.limits is not None:
                 inside = (action == raw) & (self.limits[0] < self.limits[1])
                 by_action = by_action * inside
-                to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0))
+                to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0).to(slope.dtype))
             change = pullback(by_action, None if learn is None else learn(step, to_weights))
             adjoint = torch.add(adjoint, change if by_state is None else change + by_state, alpha=h)
             cost = cost if decay == 1 else decay**step * cost

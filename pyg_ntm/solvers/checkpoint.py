@@ -9,11 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pyg_ntm.equilibrium import Equilibrium, container, identity, loading
-from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime.distributed import Ranks
@@ -52,7 +50,6 @@ class Checkpoint:
         if path is None:
             return
         self._description = identity.describe(game)
-        self._description[1]["game.initial"] = dynamics.draw_initial(game, 1, 0).cpu()
         # One rank reads, since the others may not share its disk.
         found: Any = None
         if ranks.rank == 0:
@@ -72,11 +69,7 @@ class Checkpoint:
         if not path.exists():
             return None
         record, tensors = container.read(path)
-        reason = identity.difference(self.game, record["game"], tensors)
-        initial = self._description[1]["game.initial"]
-        if not reason and not torch.allclose(tensors.get("game.initial", initial), initial, atol=0):
-            reason = "its initial_state gives other values"
-        if reason:
+        if reason := identity.difference(self.game, record["game"], tensors, start=True):
             raise ValueError(f"the checkpoint {path} is for another game: {reason}")
         wanted = dataclasses.asdict(settings) | ({} if seed is None else {"seed": seed})
         for name, value in wanted.items():
@@ -117,10 +110,10 @@ class Checkpoint:
     ) -> None:
         if self.path is None or self.ranks.rank:
             return
+        began = time.monotonic()
         record, tensors = equilibrium._contents(self._description)
         if not all(tensors[name].sum().isfinite() for name in ("policy.common", "policy.own")):
             return  # the last good one stays
-        began = time.monotonic()
         with uninterrupted():
             record |= {} if training is None else {"training": training}
             container.write(self.path, record, tensors | (state or {}))

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from pyg_ntm.equilibrium import Equilibrium, identity
+from pyg_ntm.equilibrium import Equilibrium, fingerprints
 from pyg_ntm.errors import ConvergenceWarning
 from pyg_ntm.model.game import Game, check_game
 from pyg_ntm.model.probes import game_reach, survey
@@ -154,7 +154,7 @@ def _check_same_job(game: Game, settings: Settings, ranks: distributed.Ranks) ->
     if ranks.size == 1:
         return
     edges = zlib.crc32(game.graph.edge_index.cpu().contiguous().numpy())
-    jobs = ranks.gather((settings, edges, identity.signature(game).double().abs().sum(1)))
+    jobs = ranks.gather((settings, edges, fingerprints.signature(game).double().abs().sum(1)))
     if any(job[:2] != jobs[0][:2] or not torch.allclose(job[2], jobs[0][2]) for job in jobs):
         raise ValueError(
             "the processes were given different games or settings: build the same on every rank "

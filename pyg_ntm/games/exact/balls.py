@@ -16,7 +16,7 @@ from pyg_ntm.games.exact.euler import nash_gains
 from pyg_ntm.games.exact.twins import Twins
 from pyg_ntm.games.exact.values import Matrices
 from pyg_ntm.games.interbank import Interbank
-from pyg_ntm.graphs.laplacian import laplacian_matrix
+from pyg_ntm.graphs.laplacian import is_directed, laplacian_matrix
 
 # Balls grow until they lose less than this share of the squared gains.
 _TOLERANCE = 1e-5
@@ -108,6 +108,8 @@ class Neighbourhoods:
 
 def look_small(game: Interbank, players: np.ndarray) -> bool:
     """Whether modest balls hold nearly all of these players' ties. Nothing is solved."""
+    if is_directed(game.graph):
+        return False
     near, size = Neighbourhoods(game), _SIZES[-2]
     shares = []
     for centre in near.twins.coordinate[near.twins.first[players]]:
@@ -129,6 +131,11 @@ class LocalGains:
     """
 
     def __init__(self, game: Interbank, players: np.ndarray, steps: int) -> None:
+        if is_directed(game.graph):
+            raise TooWide(
+                "exact gains from balls need an undirected graph: judge the answer by its "
+                "residuals, or with nash_gap"
+            )
         near = Neighbourhoods(game)
         centres, which, copies = np.unique(
             near.twins.coordinate[near.twins.first[players]],
