@@ -16,9 +16,8 @@ def resolve(seed: int | None) -> int:
 def derive(seed: int, *key: int | str) -> int:
     """The seed of the independent stream that `key` names."""
     words = [int.from_bytes(k.encode(), "little") if isinstance(k, str) else k for k in key]
-    return int(
-        np.random.SeedSequence([seed, len(key), *words]).generate_state(1, np.uint64)[0] >> 1
-    )
+    sequence = np.random.SeedSequence([seed, len(key), *words])
+    return int(sequence.generate_state(1, np.uint64)[0]) >> 1
 
 
 def generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
