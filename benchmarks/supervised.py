@@ -19,24 +19,24 @@ from pyg_ntm.nn import NTM
 REQUIRED_SPEED_UP = 10
 ARCHITECTURES = ("fnn", "ntm", "cheb")
 # Medians of 1,000 runs, in that order, from Hu, Long and Zhou, "Finite-Agent Stochastic
-# Differential Games on Large Graphs: II. Graph-Based Architectures". Their tree is not ours.
+# Differential Games on Large Graphs: II. Graph-Based Architectures".
 PAPER = {
     ("lq", "cycle"): (2.31e-4, 8.68e-5, 1.0),
     ("lq", "star"): (1.29e-4, 7.12e-6, 1.05e-4),
     ("lq", "bipartite"): (2.19e-4, 1.28e-5, 1.0),
-    ("lq", "tree"): (1.81e-4, 1.76e-5, 2.84e-3),
+    ("lq", "inferred-tree"): (1.81e-4, 1.76e-5, 2.84e-3),
     ("lqmh", "cycle"): (1.37e-4, 3.05e-3, 1.0),
     ("lqmh", "star"): (5.72e-5, 1.31e-6, 4.89e-5),
     ("lqmh", "bipartite"): (1.32e-4, 3.78e-6, 1.0),
-    ("lqmh", "tree"): (9.88e-5, 2.08e-6, 7.54e-4),
+    ("lqmh", "inferred-tree"): (9.88e-5, 2.08e-6, 7.54e-4),
     ("nl", "cycle"): (1.38e-4, 5.26e-4, 1.0),
     ("nl", "star"): (5.37e-5, 2.83e-4, 9.99e-5),
     ("nl", "bipartite"): (1.68e-4, 2.12e-4, 1.0),
-    ("nl", "tree"): (1.26e-4, 5.56e-4, 5.29e-1),
+    ("nl", "inferred-tree"): (1.26e-4, 5.56e-4, 5.29e-1),
     ("nlm", "cycle"): (1.04e-2, 2.29e-1, 1.0),
     ("nlm", "star"): (9.07e-3, 1.35e-1, 3.40e-2),
     ("nlm", "bipartite"): (4.68e-3, 1.05e-1, 8.11e-3),
-    ("nlm", "tree"): (1.72e-2, 1.05e-1, 1.83e-2),
+    ("nlm", "inferred-tree"): (1.72e-2, 1.05e-1, 1.83e-2),
 }
 
 

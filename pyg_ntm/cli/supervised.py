@@ -39,7 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--graph",
         **several,
-        help="cycle (default), star, bipartite, tree, all for those four, or a graph file",
+        help="cycle (default), star, bipartite, tree, all for those four, inferred-tree (the "
+        "paper's tree, as inferred from its figures), or a graph file",
     )
     add(
         "--architecture",
@@ -126,12 +127,12 @@ def _expand(names: list[str], everything: tuple[str, ...]) -> list[str]:
 
 def _graph(name: str, args: argparse.Namespace) -> "Data":
     from pyg_ntm.graphs import as_graph
-    from pyg_ntm.supervised.graphs import GRAPHS, benchmark_graph
+    from pyg_ntm.supervised.graphs import NAMES, benchmark_graph
 
-    if name in GRAPHS:
+    if name in NAMES:
         return benchmark_graph(name, args.nodes, seed=args.tree_seed)
     if not Path(name).exists():
-        raise ValueError(f"unknown graph {name!r}: choose from {', '.join(GRAPHS)}, or name a file")
+        raise ValueError(f"unknown graph {name!r}: choose from {', '.join(NAMES)}, or name a file")
     return as_graph(name, **graph_options(args))
 
 

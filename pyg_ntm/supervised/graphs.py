@@ -12,25 +12,37 @@ from pyg_ntm.graphs.laplacian import laplacian_matrix
 from pyg_ntm.runtime import checks
 
 GRAPHS = ("cycle", "star", "bipartite", "tree")
+INFERRED_TREE = "inferred-tree"
+NAMES = (*GRAPHS, INFERRED_TREE)
+# The paper does not give its tree. Of all trees on 10 nodes, this one comes nearest to the errors
+# of its stalled runs, which depend on the target alone.
+_INFERRED_EDGES = ((0, 1), (0, 2), (0, 4), (0, 5), (1, 6), (1, 8), (2, 3), (6, 7), (8, 9))
 MAX_NODES = 2000  # targets and spectral filters take dense eigendecompositions
 
 
 def benchmark_graph(name: str, nodes: int = 10, *, seed: int = 0) -> Data:
-    """Build one of the paper's four graphs.
+    """Build one of the benchmark's graphs.
 
     Args:
         name: ``"cycle"``, ``"star"`` (player 0 is the hub), ``"bipartite"`` (complete, in two
-            halves) or ``"tree"`` (a uniformly random spanning tree of the complete graph).
+            halves), ``"tree"`` (a uniformly random spanning tree of the complete graph) or
+            ``"inferred-tree"`` (the tree of 10 players that we infer from the paper's figures).
         nodes: The number of players.
-        seed: Which tree is drawn. The other graphs ignore it.
+        seed: Which ``"tree"`` is drawn. The other graphs ignore it.
 
     Returns:
         The graph, as :func:`~pyg_ntm.as_graph` gives it.
     """
-    checks.option("graph", name, GRAPHS)
+    checks.option("graph", name, NAMES)
     nodes = checks.count("nodes", nodes, 3 if name == "cycle" else 2)
     seed = checks.count("seed", seed, 0)
     _check_size(nodes)
+    if name == INFERRED_TREE:
+        if nodes != 10:
+            raise ValueError(f"the inferred tree has 10 players, not {nodes}: use 'tree'")
+        tree = nx.empty_graph(nodes)
+        tree.add_edges_from(_INFERRED_EDGES)
+        return as_graph(tree)
     if name == "cycle":
         return as_graph(nx.cycle_graph(nodes))
     if name == "star":

@@ -98,3 +98,15 @@ def test_trees_are_uniform():
     assert all(nx.is_tree(nx.Graph(tree.view(2, -1).T.tolist())) for tree in trees)
     assert len(trees) == 16  # Cayley's formula
     assert chisquare(counts).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("name", "stalled"), [("lq", 0.563), ("lqmh", 0.567), ("nl", 0.529)])
+def test_the_best_constant_on_the_inferred_tree_has_the_papers_stalled_error(name, stalled):
+    x = torch.quasirandom.SobolEngine(10, scramble=True, seed=0).draw(2**14, dtype=torch.double)
+    y = target(name, benchmark_graph("inferred-tree"))(x)
+    assert float(y.var() / y.square().mean()) == pytest.approx(stalled, abs=2e-3)
+
+
+def test_the_inferred_tree_has_one_size():
+    with pytest.raises(ValueError, match="has 10 players"):
+        benchmark_graph("inferred-tree", 12)
