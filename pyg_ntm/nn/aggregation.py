@@ -19,7 +19,11 @@ def aggregate(module: aggr.Aggregation, messages: Tensor, index: Tensor, num_nod
     """Reduce `messages` to `[N, B, C]`. Every node receives at least its self-loop's."""
     if type(module) in LINEAR:
         # Never torch-scatter: on a batch, its segment sum is several times slower on a CPU.
-        total = messages.new_zeros(num_nodes, *messages.shape[1:]).index_add(0, index, messages)
+        total = messages.new_zeros(num_nodes, *messages.shape[1:])
+        if modes.is_exporting():  # one ONNX exporter's `index_add` loses repeated indices
+            total = total.scatter_add(0, index.view(-1, 1, 1).expand_as(messages), messages)
+        else:
+            total = total.index_add(0, index, messages)
         if type(module) is aggr.SumAggregation:
             return total
         return total / degrees(index, num_nodes).view(-1, 1, 1)
@@ -30,7 +34,7 @@ def aggregate(module: aggr.Aggregation, messages: Tensor, index: Tensor, num_nod
 
 def degrees(receivers: Tensor, num_nodes: int) -> Tensor:
     """Count the edges into each node. Unlike `bincount`, it works on any kind of tensor."""
-    return receivers.new_zeros(num_nodes).index_add(0, receivers, torch.ones_like(receivers))
+    return receivers.new_zeros(num_nodes).scatter_add(0, receivers, torch.ones_like(receivers))
 
 
 def _extreme(kind: str, messages: Tensor, index: Tensor, num_nodes: int) -> Tensor:

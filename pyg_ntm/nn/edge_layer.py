@@ -9,7 +9,17 @@ from torch import Tensor
 from torch_geometric.nn import MeanAggregation, MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from pyg_ntm.nn import adjacency, aggregation, blocked, blocked_op, graph_check
+from pyg_ntm.nn import (
+    adjacency,
+    aggregation,
+    blocked,
+    blocked_op,
+    exported_check,
+    graph_check,
+    graph_mask,
+)
+from pyg_ntm.nn.fixed_indices import FixedIndices
+from pyg_ntm.nn.lazy import count_or_lazy
 from pyg_ntm.runtime import checks, modes
 
 
@@ -17,13 +27,18 @@ class ForeignWeightsError(ValueError, RuntimeError):
     """A `state_dict` of another graph. It is a `RuntimeError` too, as PyTorch's refusals are."""
 
 
-class EdgeLayer(MessagePassing):
+class EdgeLayer(FixedIndices, MessagePassing):
     """Multiplies each neighbour's features by its edge's own matrix, and aggregates.
 
     Inside, signals are `[N, B, F]`: the batch shares one `edge_index` and one set of weights.
     """
 
-    edge_index: Tensor
+    propagate: Callable[..., Tensor]
+    _edge_mask: OptTensor
+
+    subgraphs = False
+    _graph_masked = False
+    message_scale: OptTensor = None  # `GraphMaskExplainer`'s mask
 
     def __init__(
         self,
@@ -32,6 +47,7 @@ class EdgeLayer(MessagePassing):
         edge_index: Adj,
         num_nodes: int | None,
         aggr: Any = "sum",
+        subgraphs: bool = False,
         **kwargs: Any,
     ) -> None:
         for name, only in (("node_dim", -2), ("decomposed_layers", 1)):
@@ -40,13 +56,20 @@ class EdgeLayer(MessagePassing):
         if aggr is None:
             raise ValueError("aggr must name an aggregation, such as 'sum', 'mean' or 'max'")
         super().__init__(aggr=aggr, node_dim=0, **kwargs)
-        if in_channels == -1:
-            raise ValueError("in_channels=-1 (lazy) is not supported: give the number of features")
-        self.in_channels = checks.count("in_channels", in_channels)
+        self.subgraphs = subgraphs
+        self.in_channels = count_or_lazy(in_channels)
         self.out_channels = checks.count("out_channels", out_channels)
         self._reverse = self.flow == "target_to_source"
         edges, self.num_nodes = adjacency.canonical(edge_index, num_nodes, self._reverse)
-        self.register_buffer("edge_index", edges)
+        self._fix("edge_index", edges)
+
+    @property
+    def edge_index(self) -> Tensor:
+        return self._indices("edge_index")
+
+    def _unit_weights(self) -> Tensor:
+        """`[E, units, out, in]`, for every edge of the graph."""
+        raise NotImplementedError
 
     def _directed(self, edges: Tensor) -> Tensor:
         """Turn edges from the layer's flow to (sender, receiver), or back."""
@@ -61,13 +84,17 @@ class EdgeLayer(MessagePassing):
     def signals(self, x: Tensor, channels: int, dtype: torch.dtype) -> Tensor:
         """Check the user's features, and return them as `[B, N, F]`."""
         if not isinstance(x, Tensor):
-            raise ValueError(f"x must be one tensor of node features, got {type(x).__name__}")
+            raise ValueError(
+                f"x must be one tensor of node features, got {type(x).__name__}: bipartite input "
+                "and torch.fx's symbolic tracing are not supported"
+            )
         if x.dim() < 2 or x.size(-1) != channels or x.size(-2) % self.num_nodes:
             n, f = self.num_nodes, channels
             raise ValueError(
                 f"x must be [{n}, {f}], [B, {n}, {f}] or [B * {n}, {f}] for the layer's graph of "
                 f"{n} nodes, got {list(x.shape)}. Another graph needs a new layer; if the last "
-                "nodes have no edges, pass num_nodes to the constructor"
+                "nodes have no edges, pass num_nodes to the constructor. Neighbour sampling, "
+                "as by NeighborLoader, renumbers the nodes and is not supported"
             )
         if x.dtype != dtype:
             if not (x.is_floating_point() and _autocasting(x.device.type)):
@@ -85,10 +112,14 @@ class EdgeLayer(MessagePassing):
         """Check the user's graph. Return the own edges and their factors, `[1 or B, E]` or None."""
         copies = x.size(-2) // self.num_nodes
         if edge_index is None:
-            if edge_weight is not None or self.explain:
+            if edge_weight is not None or self._explainers_mask() is not None:
                 raise ValueError("edge weights need the edge_index that gives their order: pass it")
-            if batch is not None and not torch.equal(
-                batch, torch.arange(x.size(-2), device=batch.device) // self.num_nodes
+            if (
+                batch is not None
+                and not modes.is_exporting()
+                and not torch.equal(
+                    batch, torch.arange(x.size(-2), device=batch.device) // self.num_nodes
+                )
             ):
                 raise ValueError(
                     f"batch is not made of copies of the layer's graph of {self.num_nodes} nodes. "
@@ -107,20 +138,40 @@ class EdgeLayer(MessagePassing):
                 "move one with .to(device)"
             )
         edge_weight = self._given_weights(edge_weight, values, given.size(1))
-        own = self._directed(self.edge_index)
-        graphs = own, self._directed(given), self.num_nodes, copies
-        if edge_weight is None:
-            checked = graph_check.same_graph(*graphs)
-            recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
-            return self._directed(checked) if recording else self.edge_index, None
+        given = self._directed(given)
+        if self.explain and self._graph_masked and self._edge_mask is None and x.dim() == 2:
+            given, edge_weight = graph_mask.with_all_loops(given, edge_weight, x.size(-2))
+            slots = graph_check.edge_slots(*self._graphs(given, copies), self.subgraphs)
+            graph_mask.record(self, x, given, self._unit_weights()[slots % self.edge_index.size(1)])
+        if (mask := self._explainers_mask()) is not None:
+            edge_weight = mask if edge_weight is None else mask * edge_weight
+        check = exported_check if modes.is_exporting() else graph_check
+        if edge_weight is None and not self.subgraphs:
+            checked = check.same_graph(*self._graphs(given, copies))
+            return self._directed(checked) if modes.is_recording() else self.edge_index, None
 
-        slots = graph_check.edge_slots(*graphs)
-        factors = edge_weight.new_ones(copies * own.size(1)).scatter(0, slots, edge_weight)
-        factors = factors.view(copies, own.size(1))
+        slots = check.edge_slots(*self._graphs(given, copies), self.subgraphs, edge_weight is None)
+        return self.edge_index, self._factors(x, slots, edge_weight)
+
+    def _graphs(self, given: Tensor, copies: int) -> tuple[Tensor, Tensor, int, int]:
+        return self._directed(self.edge_index), given, self.num_nodes, copies
+
+    def _factors(self, x: Tensor, slots: Tensor, edge_weight: OptTensor) -> Tensor:
+        """Lay the given edges' weights out in the own order. Of the rest, only self-loops count."""
+        own, copies = self.edge_index, x.size(-2) // self.num_nodes
+        if edge_weight is None:
+            edge_weight = torch.ones_like(slots, dtype=x.dtype)
+        unlisted = (own[0] == own[1]).to(edge_weight.dtype).repeat(copies)
+        factors = unlisted.scatter(0, slots, edge_weight).view(copies, own.size(1))
         constant = modes.is_plain(factors) and not factors.requires_grad
-        if copies == 1 or (constant and torch.equal(factors, factors[:1].expand_as(factors))):
-            return self.edge_index, factors[:1]
-        return self.edge_index, factors.repeat(x.shape[:-2].numel(), 1)
+        if constant and torch.equal(factors, factors[:1].expand_as(factors)):
+            return factors[:1]
+        return factors if x.dim() == 2 or copies == 1 else factors.repeat(x.shape[:-2].numel(), 1)
+
+    def _explainers_mask(self) -> OptTensor:
+        if not self.explain or self._edge_mask is None:
+            return self.message_scale
+        return self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
 
     def _given_weights(self, edge_weight: OptTensor, values: OptTensor, edges: int) -> OptTensor:
         if values is not None:
@@ -138,9 +189,6 @@ class EdgeLayer(MessagePassing):
                     f"edges in edge_index, got {got}"
                 )
             edge_weight = edge_weight.flatten()
-        if self.explain and self._edge_mask is not None:
-            mask = self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
-            edge_weight = mask if edge_weight is None else mask * edge_weight
         return edge_weight
 
     def _convolve(
@@ -187,6 +235,8 @@ class EdgeLayer(MessagePassing):
 
     def _takes_blocks(self, x: Tensor, factors: OptTensor, weight: Tensor) -> bool:
         """Whether the blocked path applies and pays."""
+        if modes.is_exporting():
+            return False
         if not (x.is_cpu and weight.is_cpu and x.dtype in (torch.float32, torch.float64)):
             return False
         if type(self.aggr_module) not in aggregation.LINEAR or not blocked.pays(x, weight, 1):
@@ -228,13 +278,20 @@ class EdgeLayer(MessagePassing):
         # An explainer's mask follows the user's order of edges, so it came in as their weights.
         return inputs
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if graph_mask.is_its_function(name, value):
+            name, value = "_graph_masked", True
+        super().__setattr__(name, value)
+
+    def __prepare_scriptable__(self) -> None:
+        raise NotImplementedError(
+            "NTMConv and NTM do not support TorchScript (torch.jit.script): use torch.export, "
+            "torch.compile or torch.jit.trace"
+        )
+
     def refuse_foreign(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         """Raise if `state_dict` is of another graph, even one with as many nodes and edges."""
-        saved = state_dict.get(prefix + "edge_index")
-        own = self.edge_index
-        if saved is None or saved.is_meta or own.is_meta:
-            return
-        if not torch.equal(saved.to(own.device), own):
+        if self._differs("edge_index", state_dict.get(prefix + "edge_index")):
             raise ForeignWeightsError(
                 f"the state_dict was saved from another graph ({prefix}edge_index differs), and "
                 "its weights belong to that graph's edges: build the layer on that graph"

@@ -25,6 +25,7 @@ class _Listing(NamedTuple):
     edges: Tensor
     slots: Tensor
     repeats: bool
+    subset: bool  # whether edges were allowed to be missing
 
 
 _last_listing = WeakIdKeyDictionary()
@@ -33,21 +34,31 @@ _last_listing = WeakIdKeyDictionary()
 @torch.library.custom_op("pyg_ntm::same_graph", mutates_args=())
 def same_graph(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> Tensor:
     """Return `own` if `given` is `copies` of it. Use the result, or a compiler drops the check."""
-    if _known(own, given, num_nodes, copies) is None:
-        _locate(own, given, num_nodes, copies)
+    if _known(own, given, num_nodes, copies, False) is None:
+        _locate(own, given, num_nodes, copies, False)
     return own.clone()
 
 
 @torch.library.custom_op("pyg_ntm::edge_slots", mutates_args=())
-def edge_slots(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> Tensor:
-    """Check likewise, and return where each given edge stands among `copies` times own edges."""
-    listing = _known(own, given, num_nodes, copies)
+def edge_slots(
+    own: Tensor,
+    given: Tensor,
+    num_nodes: int,
+    copies: int,
+    subset: bool = False,
+    repeats: bool = False,
+) -> Tensor:
+    """Check likewise, and return where each given edge stands among `copies` times own edges.
+
+    `subset` lets edges be missing, and `repeats` lets them be listed twice.
+    """
+    listing = _known(own, given, num_nodes, copies, subset)
     if listing is None:
-        slots, repeats = _locate(own, given, num_nodes, copies)
+        slots, repeated = _locate(own, given, num_nodes, copies, subset)
     else:
         starts = torch.arange(copies, device=own.device) * own.size(1)
-        slots, repeats = (starts[:, None] + listing.slots).flatten(), listing.repeats
-    if repeats:
+        slots, repeated = (starts[:, None] + listing.slots).flatten(), listing.repeats
+    if repeated and not repeats:
         raise ValueError(
             "edge_index repeats an edge, so its weight is ambiguous: merge the repeats with "
             "torch_geometric.utils.coalesce(edge_index, edge_weight)"
@@ -67,17 +78,19 @@ def _one_by_one(check: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, int
 
 
 same_graph.register_fake(lambda own, given, num_nodes, copies: torch.empty_like(own))
-edge_slots.register_fake(lambda own, given, num_nodes, copies: own.new_empty(given.size(1)))
+edge_slots.register_fake(lambda own, given, *options: own.new_empty(given.size(1)))
 same_graph.register_vmap(_one_by_one(same_graph))
 edge_slots.register_vmap(_one_by_one(edge_slots))
 
 
-def _known(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> _Listing | None:
+def _known(
+    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
+) -> _Listing | None:
     """Return the last listing that passed, if `given` is that listing again for each copy."""
     listing = _last_listing.get(own)
     if listing is None or given.size(1) != copies * listing.edges.size(1):
         return None
-    if not equal(listing.own, own):
+    if (listing.subset and not subset) or not equal(listing.own, own):
         return None
     if copies == 1:
         return listing if equal(listing.edges, given) else None
@@ -107,20 +120,24 @@ def equal(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second)
 
 
-def _locate(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> tuple[Tensor, bool]:
+def _locate(
+    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
+) -> tuple[Tensor, bool]:
     """The full check. Return the slots and whether any repeats, and remember a regular listing."""
     if copies and given.size(1) % copies == 0:
         first = given[:, : given.size(1) // copies]
         inside = bool(((first >= 0) & (first < num_nodes)).all())
         if inside and _tiles(first, given, num_nodes, copies):
-            slots, repeats = _search(own, first, num_nodes, 1)
-            _last_listing[own] = _Listing(own.clone(), first.clone(), slots, repeats)
+            slots, repeats = _search(own, first, num_nodes, 1, subset)
+            _last_listing[own] = _Listing(own.clone(), first.clone(), slots, repeats, subset)
             starts = torch.arange(copies, device=own.device) * own.size(1)
             return (starts[:, None] + slots).flatten(), repeats
-    return _search(own, given, num_nodes, copies)
+    return _search(own, given, num_nodes, copies, subset)
 
 
-def _search(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> tuple[Tensor, bool]:
+def _search(
+    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
+) -> tuple[Tensor, bool]:
     outside = (given < 0) | (given >= copies * num_nodes)
     if outside.any():
         raise ValueError(
@@ -143,13 +160,13 @@ def _search(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> tuple[Te
     slots = slots + copy[0] * own.size(1)
     counts = torch.bincount(slots, minlength=copies * own.size(1)).view(copies, own.size(1))
     missing = (counts == 0) & (own[0] != own[1])
-    if missing.any():
+    if not subset and missing.any():
         lacking_copy, slot = missing.nonzero()[0].tolist()
         sender, receiver = (own[:, slot] + lacking_copy * num_nodes).tolist()
         hint = f". x holds {copies} copies of the graph: pass the edges of all, or no edge_index"
         raise ValueError(
             f"edge_index is another graph than the layer's: it lacks the edge {sender} -> "
-            f"{receiver}. {_REMEDY}. To drop an edge, give it an edge_weight of 0"
+            f"{receiver}. {_REMEDY}. To drop edges, build it with subgraphs=True"
             f"{hint if lacking_copy else ''}"
         )
     return slots, bool((counts > 1).any())

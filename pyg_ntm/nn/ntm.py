@@ -6,15 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Module, ModuleList, Parameter
+from torch.nn import ModuleList, Parameter
 from torch_geometric.typing import Adj
 
+from pyg_ntm.nn.lazy import LAZY, LazyInput, count_or_lazy
 from pyg_ntm.nn.ntm_conv import NTMConv
 from pyg_ntm.nn.readout import Readout
 from pyg_ntm.runtime import checks
 
 
-class NTM(Module):
+class NTM(LazyInput):
     r"""The NTM network: an input map at each node, :class:`NTMConv` layers and a linear readout.
 
     .. math::
@@ -25,7 +26,7 @@ class NTM(Module):
     With one input and one hidden channel there is no input map: that is the one-dimensional NTM.
 
     Args:
-        in_channels: Size of each node's input.
+        in_channels: Size of each node's input, or ``-1`` to take it from the first input.
         hidden_channels: Size of each node's hidden state.
         out_channels: Size of each node's output.
         edge_index: The graph, as for :class:`NTMConv`.
@@ -36,6 +37,7 @@ class NTM(Module):
         player: The one node to read out. By default every node has an output.
         act: The activation of the hidden layers.
         skip: Whether each hidden layer adds its input to its output.
+        subgraphs: Whether :meth:`forward` takes any subset of the edges, as for :class:`NTMConv`.
         **kwargs: Further arguments for the hidden layers, such as ``aggr``. The readout sums.
 
     Attributes:
@@ -46,6 +48,9 @@ class NTM(Module):
             the order of its ``edge_index``, and its ``bias`` is ``[N, out_channels]``. With
             ``player`` they hold only the edges into that node, and one row.
     """
+
+    input_weight: Parameter | None
+    input_bias: Parameter | None
 
     def __init__(
         self,
@@ -60,37 +65,51 @@ class NTM(Module):
         player: int | None = None,
         act: str | Callable[[Tensor], Tensor] | None = "relu",
         skip: bool = False,
+        subgraphs: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__()
-        self.in_channels = checks.count("in_channels", in_channels)
+        self.in_channels = count_or_lazy(in_channels)
         self.hidden_channels = hidden = checks.count("hidden_channels", hidden_channels)
         self.out_channels = checks.count("out_channels", out_channels)
         self.depth = checks.count("depth", depth)
         self.width = checks.count("width", width)
 
-        options: dict[str, Any] = dict(kwargs, width=width, act=act, skip=skip)
+        options: dict[str, Any] = dict(kwargs, width=width, act=act, skip=skip, subgraphs=subgraphs)
         # Copies, so that the layers do not share an activation's or an aggregation's parameters.
         self.convs = ModuleList(
             NTMConv(hidden, hidden, edge_index, num_nodes, **copy.deepcopy(options))
             for _ in range(depth - 1)
         )
         flow = kwargs.get("flow", "source_to_target")
-        self.readout = Readout(hidden, out_channels, edge_index, num_nodes, player, flow)
+        self.readout = Readout(hidden, out_channels, edge_index, num_nodes, player, flow, subgraphs)
         self.num_nodes, self.player = self.readout.num_nodes, self.readout.player
-
-        mapped, new = (in_channels, hidden) != (1, 1), self.readout.weight.new_empty
-        self.input_weight = Parameter(new(self.num_nodes, hidden, in_channels)) if mapped else None
-        self.input_bias = Parameter(new(self.num_nodes, hidden)) if mapped else None
+        self._make_parameters(self.readout.edge_index.device)
         self.reset_parameters()
 
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Draw new weights for every layer."""
+    def _shapes(self, in_channels: int) -> dict[str, tuple[int, ...] | None]:
+        rows = self.num_nodes, self.hidden_channels
+        if (in_channels, self.hidden_channels) == (1, 1):
+            return {"input_weight": None, "input_bias": None}
+        return {"input_weight": (*rows, in_channels), "input_bias": rows}
+
+    def _saved_in_channels(self, state_dict: Any, prefix: str) -> int:
+        unmapped = prefix + "input_weight" not in state_dict and self.hidden_channels == 1
+        if unmapped and prefix + "readout.weight" in state_dict:
+            return 1
+        return super()._saved_in_channels(state_dict, prefix)
+
+    def _draw_parameters(self) -> None:
         if self.input_weight is not None and self.input_bias is not None:
             bound = (3 / self.in_channels) ** 0.5
             self.input_weight.uniform_(-bound, bound)
             self.input_bias.zero_()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw new weights for every layer."""
+        if self.in_channels != LAZY:
+            self._draw_parameters()
         for layer in self._layers():
             layer.reset_parameters()
 
@@ -108,6 +127,7 @@ class NTM(Module):
             A tensor shaped like ``x``, with ``out_channels`` features. With ``player`` it is
             ``[B, out_channels]``, a row for each signal, as from PyG's global pooling.
         """
+        self._meet(x)
         if self.input_weight is not None and self.input_bias is not None:
             signals = self.readout.signals(x, self.in_channels, self.input_weight.dtype)
             hidden = torch.einsum("bni,nhi->bnh", signals, self.input_weight) + self.input_bias
@@ -115,7 +135,7 @@ class NTM(Module):
         weighted = edge_weight is not None or getattr(edge_index, "layout", None) != torch.strided
         for layer in self._layers():
             x = layer(x, edge_index, edge_weight, batch)
-            if not weighted and not layer.explain:
+            if not (weighted or layer.explain or layer.subgraphs):
                 edge_index = batch = None  # One check of the graph serves every layer.
         return x
 

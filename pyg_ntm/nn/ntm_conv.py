@@ -12,10 +12,11 @@ from torch_geometric.nn.resolver import activation_resolver
 from torch_geometric.typing import Adj
 
 from pyg_ntm.nn.edge_layer import EdgeLayer
+from pyg_ntm.nn.lazy import LAZY, LazyInput
 from pyg_ntm.runtime import checks
 
 
-class NTMConv(EdgeLayer):
+class NTMConv(EdgeLayer, LazyInput):
     r"""A graph layer with its own weights for each node and each edge of one fixed graph.
 
     It is the hidden layer of Hu, Long and Zhou, "Finite-Agent Stochastic Differential Games on
@@ -28,7 +29,7 @@ class NTMConv(EdgeLayer):
     where :math:`N(p)` holds the sources of the edges into :math:`p`.
 
     Args:
-        in_channels: Size of each node's input.
+        in_channels: Size of each node's input, or ``-1`` to take it from the first input.
         out_channels: Size of each node's output.
         edge_index: The graph, as ``[2, E]`` indices, an ``EdgeIndex`` or a transposed sparse
             adjacency, of which only the pattern counts. Self-loops are added and repeats merged.
@@ -41,6 +42,8 @@ class NTMConv(EdgeLayer):
         skip: Whether to add :math:`x_p` to the output. It needs equal input and output sizes.
         aggr: What takes the place of the inner sum: any PyG aggregation that keeps the number of
             channels, such as ``"mean"`` or ``"max"``.
+        subgraphs: Whether :meth:`forward` takes any subset of the graph's edges, as from
+            ``dropout_edge``. A missing edge has weight 0, but a self-loop is never missing.
         **kwargs: ``flow`` and ``aggr_kwargs``, as for any ``MessagePassing`` layer.
 
     Attributes:
@@ -52,6 +55,11 @@ class NTMConv(EdgeLayer):
         gate (torch.Tensor): :math:`g`, ``[N, width, out_channels]``.
         bias (torch.Tensor): :math:`b`, ``[N, out_channels]``, or ``None``.
     """
+
+    weight: Parameter
+    shift: Parameter
+    gate: Parameter
+    bias: Parameter | None
 
     def __init__(
         self,
@@ -66,33 +74,46 @@ class NTMConv(EdgeLayer):
         bias: bool = True,
         skip: bool = False,
         aggr: str | list[str] | Aggregation = "sum",
+        subgraphs: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(in_channels, out_channels, edge_index, num_nodes, aggr, **kwargs)
-        if skip and in_channels != out_channels:
-            raise ValueError(
-                f"skip adds the input to the output, so in_channels ({in_channels}) must equal "
-                f"out_channels ({out_channels})"
-            )
+        super().__init__(
+            in_channels, out_channels, edge_index, num_nodes, aggr, subgraphs, **kwargs
+        )
         self.width = checks.count("width", width)
-        self.skip = skip
+        self.skip, self._biased = skip, bias
         if not (act is None or isinstance(act, str) or callable(act)) or isinstance(act, type):
             raise ValueError(f"act must be a name such as 'relu', a function or None, got {act!r}")
         self.act = activation_resolver(Identity() if act is None else act, **(act_kwargs or {}))
-
-        units = self.width, self.out_channels
-        new = self.edge_index.new_empty(0, dtype=torch.get_default_dtype()).new_empty
-        self.weight = Parameter(new(self.edge_index.size(1), *units, self.in_channels))
-        self.shift = Parameter(new(self.num_nodes, *units))
-        self.gate = Parameter(new(self.num_nodes, *units))
-        self.bias = Parameter(new(self.num_nodes, self.out_channels)) if bias else None
+        self._make_parameters(self.edge_index.device)
         self.reset_parameters()
+
+    def _shapes(self, in_channels: int) -> dict[str, tuple[int, ...] | None]:
+        if self.skip and in_channels not in (LAZY, self.out_channels):
+            raise ValueError(
+                f"skip adds the input to the output, so in_channels ({in_channels}) must equal "
+                f"out_channels ({self.out_channels})"
+            )
+        units = self.width, self.out_channels
+        return {
+            "weight": (self.edge_index.size(1), *units, in_channels),
+            "shift": (self.num_nodes, *units),
+            "gate": (self.num_nodes, *units),
+            "bias": (self.num_nodes, self.out_channels) if self._biased else None,
+        }
+
+    def _unit_weights(self) -> Tensor:
+        return self.weight
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw new weights, scaled so that a hub's output is as large as a leaf's."""
         super().reset_parameters()
         reset(self.act)
+        if self.in_channels != LAZY:
+            self._draw_parameters()
+
+    def _draw_parameters(self) -> None:
         # A shift beyond the sums' spread starts nearly every unit alive, yet near enough to its
         # kink to reach it. A narrow layer has few units to lose, so its spread starts smaller.
         spread = min(0.15 * self.in_channels**0.5, 0.6)
@@ -117,6 +138,7 @@ class NTMConv(EdgeLayer):
                 graph. There may be more leading dimensions.
             edge_index: Optional, since the layer holds its graph. If given, it must be that graph
                 (once for each copy in a ``Batch``), in any order, with or without self-loops.
+                With ``subgraphs`` it may be any part of that.
             edge_weight: A factor on the message of each edge in ``edge_index``. A sparse
                 adjacency's values act likewise. Self-loops that are not listed have factor 1.
             batch: The copy that each node belongs to. Not needed.
@@ -128,6 +150,7 @@ class NTMConv(EdgeLayer):
         Raises:
             ValueError: If ``x`` or ``edge_index`` is of another graph.
         """
+        self._meet(x)
         signals = self.signals(x, self.in_channels, self.weight.dtype)
         edges, factors = self._edges(x, edge_index, edge_weight, batch)
         weight = self.weight.flatten(1, 2)

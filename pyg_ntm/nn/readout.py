@@ -19,8 +19,6 @@ class Readout(EdgeLayer):
     into it, in the same order, and one row.
     """
 
-    player_index: Tensor
-
     def __init__(
         self,
         in_channels: int,
@@ -29,8 +27,11 @@ class Readout(EdgeLayer):
         num_nodes: int | None,
         player: int | None,
         flow: str,
+        subgraphs: bool,
     ) -> None:
-        super().__init__(in_channels, out_channels, edge_index, num_nodes, flow=flow)
+        super().__init__(
+            in_channels, out_channels, edge_index, num_nodes, subgraphs=subgraphs, flow=flow
+        )
         receivers = self._directed(self.edge_index)[1]
         self.player = None if player is None else checks.count("player", player, minimum=0)
         self._start, self._stop = 0, len(receivers)
@@ -39,7 +40,7 @@ class Readout(EdgeLayer):
                 raise ValueError(f"player must be from 0 to {self.num_nodes - 1}, got {player}")
             self._start = int((receivers < self.player).sum())
             self._stop = int((receivers <= self.player).sum())
-            self.register_buffer("player_index", receivers.new_tensor(self.player))
+            self._fix("player_index", receivers.new_tensor(self.player))
         new = receivers.new_empty(0, dtype=torch.get_default_dtype()).new_empty
         self.weight = Parameter(new(self._stop - self._start, self.out_channels, self.in_channels))
         self.bias = Parameter(new(self.num_nodes if player is None else 1, self.out_channels))
@@ -49,6 +50,11 @@ class Readout(EdgeLayer):
     def reset_parameters(self) -> None:
         self._draw(self.weight, self._directed(self.edge_index)[1, self._start : self._stop], 0.5)
         self.bias.zero_()
+
+    def _unit_weights(self) -> Tensor:
+        weight = self.weight.new_zeros(self.edge_index.size(1), 1, *self.weight.shape[1:])
+        weight[self._start : self._stop, 0] = self.weight.detach()
+        return weight
 
     def forward(
         self,
@@ -75,8 +81,11 @@ class Readout(EdgeLayer):
     def refuse_foreign(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         super().refuse_foreign(state_dict, prefix)
         saved = state_dict.get(prefix + "player_index")
-        if saved is not None and not saved.is_meta and int(saved) != self.player:
+        if saved is None or saved.is_meta:
+            return
+        if self.player is None or self._differs("player_index", saved):
+            player = round(float(saved))
             raise ForeignWeightsError(
-                f"the state_dict is of player {int(saved)}, and this network has "
-                f"player={self.player}: build it with player={int(saved)}"
+                f"the state_dict is of player {player}, and this network has "
+                f"player={self.player}: build it with player={player}"
             )

@@ -10,6 +10,13 @@ def is_recording() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_exporting() -> bool:
+    """Whether the graph is for `torch.export` or ONNX, and so must hold only standard operators."""
+    return torch.compiler.is_exporting() or (
+        torch.jit.is_tracing() and torch.onnx.is_in_onnx_export()
+    )
+
+
 def is_plain(tensor: Tensor) -> bool:
     """False under `torch.compile`, tracing, `torch.func`, forward mode, and for fake tensors."""
     return not (
