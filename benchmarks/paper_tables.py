@@ -21,15 +21,17 @@ GRAPHS = dict(zip(("cycle", "star", "tree"), cases.TEN.values(), strict=True))
 CHECKS = {"complete": lambda: nx.complete_graph(10)}
 FIVE = {"5-cycle": lambda: nx.cycle_graph(5), "5-star": lambda: nx.star_graph(4)}
 # The paper's sizes for its networks, with our training. Chebyshev has ours.
-NTM = {"policy": "ntm-per-player", "depth": 2}
+DEFAULT = "default"
+NTM = {"method": "dp", "policy": "ntm-per-player", "depth": 2}
 SOLVERS = {
-    "DP": {"policy": "fnn"},
+    DEFAULT: {},
+    "DP": {"policy": "fnn", "method": "dp"},
     "NTM-DP": NTM | {"width": 3},
     "NTM-DP, M=1": NTM | {"width": 1},
     "DBSDE": {"policy": "fnn", "method": "bsde"},
     "NTM-DBSDE": NTM | {"width": 3, "method": "bsde"},
     "NTM-DBSDE, M=1": NTM | {"width": 1, "method": "bsde"},
-    "Chebyshev": {"policy": "cheb"},
+    "Chebyshev": {"policy": "cheb", "method": "dp"},
 }
 
 # Hu, Long and Zhou: RMSE of states, RMSE of actions and MRE, in per cent, on cycle, star and tree.
@@ -56,20 +58,22 @@ PUBLISHED_CHEBYSHEV = {
 
 def cells() -> dict[tuple[str, str, str], list[str]]:
     """Game, solver and graph, with the paper's three figures."""
-    table = {
+    table = {(game, DEFAULT, graph): ["n/a"] * 3 for game in GAMES for graph in GRAPHS}
+    table |= {
         (game, solver, graph): figures.split()
         for (game, solver), row in PUBLISHED.items()
         for graph, figures in zip(GRAPHS, row.split(", "), strict=True)
     }
     table["lq", "NTM-DP", "complete"] = ["n/a"] * 3
-    return table | {(g, "Chebyshev", n): row.split() for (g, n), row in PUBLISHED_CHEBYSHEV.items()}
+    table |= {(g, "Chebyshev", n): row.split() for (g, n), row in PUBLISHED_CHEBYSHEV.items()}
+    return dict(sorted(table.items(), key=lambda cell: list(GAMES).index(cell[0][0])))
 
 
 def solved(game: str, solver: str, graph: str, arguments: argparse.Namespace):
     options = SOLVERS[solver] | {"tol": arguments.tol}
-    if arguments.paper_settings and solver != "Chebyshev":
+    if arguments.paper_settings and solver not in (DEFAULT, "Chebyshev"):
         options |= {"preset": "paper"}
-    elif not solver.startswith("NTM-DP"):
+    elif not solver.startswith((DEFAULT, "NTM-DP")):
         options |= {"iterations": arguments.adam_steps}
     file = arguments.out / f"{game}-{solver}-{graph}.safetensors".replace(", ", "-")
     made = GAMES[game]((GRAPHS | CHECKS | FIVE)[graph]())
@@ -82,10 +86,16 @@ def measure(game: str, solver: str, graph: str, arguments: argparse.Namespace) -
     seconds, baseline = time.perf_counter() - start, None
     if game == "cubic":  # no exact answer: the paper compares with the FNN of the same method
         baseline = solved(game, "DBSDE" if "BSDE" in solver else "DP", graph, arguments)
+    if game != "cubic":
+        error = f"{strategy_error(result):.1e}"
+    elif solver == DEFAULT:
+        error = f"residual {result.residual:.1e}"
+    else:
+        error = f"{strategy_error(result, solved(game, DEFAULT, graph, arguments)):.1e}"
     paths = rmse(result, baseline, paths=arguments.paths, runs=arguments.runs)
     return vars(paths) | {
         "mre": mre(result, baseline, paths=min(25_000, arguments.paths * arguments.runs)),
-        "error": None if baseline else strategy_error(result),
+        "error": error,
         "weights": result.num_parameters // result.game.num_players,
         "seconds": seconds,
     }
@@ -97,15 +107,20 @@ def main() -> None:
     parser.add_argument("--paths", type=int, default=5000, help="in each run of the RMSE")
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--tol", type=float, default=1e-3)
-    parser.add_argument("--adam-steps", type=int, help="fix the steps of all solvers but NTM-DP")
+    parser.add_argument(
+        "--adam-steps", type=int, help="fix the steps of the paper's solvers but NTM-DP"
+    )
     parser.add_argument("--graphs", nargs="+", choices=list(GRAPHS | CHECKS | FIVE))
     parser.add_argument("--games", nargs="+", choices=list(GAMES))
+    parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS))
     parser.add_argument("--paper-settings", action="store_true", help="train as it does: days")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pyg_ntm.ConvergenceWarning)
+    arguments.out.mkdir(parents=True, exist_ok=True)
     print("game,solver,graph,weights,error,RMSE X,paper,RMSE α,paper,MRE,paper")
     for (game, solver, graph), paper in cells().items():
-        if graph not in (arguments.graphs or [graph]) or game not in (arguments.games or [game]):
+        chosen = ((game, arguments.games), (solver, arguments.solvers), (graph, arguments.graphs))
+        if any(names and name not in names for name, names in chosen):
             continue
         how = f"{arguments.paths}x{arguments.runs}-{arguments.tol}-{arguments.paper_settings}"
         how += f"-{arguments.adam_steps}"
@@ -113,13 +128,12 @@ def main() -> None:
         if not file.exists():
             file.write_text(json.dumps(measure(game, solver, graph, arguments)))
         ours = json.loads(file.read_text())
-        error = "n/a" if ours["error"] is None else f"{ours['error']:.1e}"
         figures = [
             f"{100 * ours[k]:.3g} ± {100 * ours[k + '_std']:.2g}" for k in ("state", "action")
         ]
         pairs = zip([*figures, f"{100 * ours['mre']:.3g}"], paper, strict=True)
-        row = [game, f'"{solver}"', graph, ours["weights"], error, *(x for p in pairs for x in p)]
-        print(*row, sep=",", flush=True)
+        row = [game, f'"{solver}"', graph, ours["weights"], ours["error"]]
+        print(*row, *(x for p in pairs for x in p), sep=",", flush=True)
 
 
 if __name__ == "__main__":
