@@ -24,6 +24,7 @@ CLAIMS = {
     "portfolio": lambda text: numbers(text, "error")[0] < 0.04,
     "cubic": lambda text: numbers(text, "error against the exact")[0] < 0.02,
     "deep_bsde": lambda text: numbers(text, "bsde")[1] < 0.2 and numbers(text, "dp")[1] < 0.1,
+    "epidemic": lambda text: 0 < numbers(text, "ever")[1] < numbers(text, "ever")[0] < 1,
     "flocking": lambda text: numbers(text, "Nash gap")[0] < 1,
     "systemic_risk": planner_is_cheapest,
     "price_of_anarchy": lambda text: 1 < numbers(text, "star")[2] < 1.5,

@@ -39,8 +39,8 @@ def add_game_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="a parameter for all players; repeat it for more. lq has a, sigma, q, eps, c and "
         "hops; cubic the same but hops; portfolio has mu, nu, sigma, delta and theta; all have "
-        "horizon, spread, discount, passive and state_bounds, as in horizon=inf, passive=bank7 and "
-        "'state_bounds=(0,None)'",
+        "horizon, spread, discount, passive and state_bounds, as in horizon=inf, "
+        "passive=NODE,NODE and 'state_bounds=(0,None)'",
     )
     add_players_flags(parser)
 
@@ -55,10 +55,12 @@ def build_game(
 
     family = _game_class(args.game)
     parameters = _parameters(family)
-    given = _assignments(args.set, family.__name__, parameters)
+    rules = set(_UNLESS_ITS_OWN) - _own_parameters(family)
+    nodes = graph.names if "passive" in rules else None
+    given = _assignments(args.set, family.__name__, parameters, nodes)
     table = {}
     if args.players is not None:
-        whole = {*_OF_THE_WHOLE_GAME, *set(_UNLESS_ITS_OWN) - _own_parameters(family)}
+        whole = {*_OF_THE_WHOLE_GAME, *rules}
         by_player = [name for name in parameters if name not in whole]
         if not by_player:
             raise ValueError(
@@ -143,7 +145,10 @@ def _own_parameters(family: type) -> set[str]:
     return {name for init in constructors for name in inspect.signature(init).parameters}
 
 
-def _assignments(flags: list[str], game: str, parameters: dict[str, bool]) -> dict[str, Any]:
+def _assignments(
+    flags: list[str], game: str, parameters: dict[str, bool], nodes: list[Any] | None
+) -> dict[str, Any]:
+    """The values of --set. With `nodes`, that of `passive` is a list of their names."""
     given: dict[str, Any] = {}
     for assignment in (part for flag in flags for part in re.split(r"[,\s]+(?=\w+=)", flag)):
         name, _, text = (part.strip() for part in assignment.partition("="))
@@ -154,8 +159,8 @@ def _assignments(flags: list[str], game: str, parameters: dict[str, bool]) -> di
             raise ValueError(f"{game} has no parameter {name!r}: it has {choices}")
         if name in given:
             raise ValueError(f"--set gives {name} twice: give it once")
-        if name == "passive" and "," in text and isinstance(_value(text), str):
-            given[name] = [_value(part.strip()) for part in text.strip("[]()").split(",")]
+        if name == "passive" and nodes is not None:
+            given[name] = _node_names(text, nodes)
             continue
         if re.fullmatch(r"[-+]?[\d.]*,[\d.,]*", text):
             raise ValueError(
@@ -163,6 +168,16 @@ def _assignments(flags: list[str], game: str, parameters: dict[str, bool]) -> di
             )
         given[name] = _value(text)
     return given
+
+
+def _node_names(text: str, nodes: list[Any]) -> Any:
+    """One name as it is written, or several between commas, with or without brackets and quotes."""
+    if text in map(str, nodes):
+        return [text]
+    value = _value(text)
+    if value is None or isinstance(value, list | tuple):
+        return value
+    return [part.strip(" '\"") for part in text.strip("[]").split(",")]
 
 
 def _value(text: str) -> Any:

@@ -268,7 +268,10 @@ class Game:
         )
 
     def step(self, state: Data, action: Any) -> tuple[Data, Tensor, bool]:
-        """Take one Euler step. ``state`` is not changed, and gradients flow through.
+        """Take one Euler step. ``state`` is not changed.
+
+        Gradients flow through, with the strategy held fixed: they are not the equilibrium's
+        response.
 
         Returns:
             The next state, each player's cost for the step (discounted to time 0; the last includes

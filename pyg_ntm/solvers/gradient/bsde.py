@@ -34,6 +34,10 @@ from pyg_ntm.solvers.gradient.schedules import Turn
 def check_game(game: Game, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
     name, x = type(game).__name__, survey.sample
+    if unsupported := [feature for feature in dynamics.features(game) if feature != "passive"]:
+        raise ValueError(
+            f"method='bsde' cannot take {name}'s {' or '.join(unsupported)}: leave method out"
+        )
     if survey.controls_volatility:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
