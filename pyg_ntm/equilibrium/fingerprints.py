@@ -78,18 +78,18 @@ def visits(solution: Solution) -> dict[str, Tensor]:
         part *= part.new_empty(part.shape).uniform_(0.85, 1.15, generator=source)
     x = dynamics.clip(x, game._declared.state_limits)
     action = dynamics.clip(action, dynamics.action_limits(game))
-    points = {"t": t, "x": x, "action": action, "values": _along(game, t, x, action)}
+    points = {"t": t, "x": x, "action": action, "values": _along(game, t, x, action).sum(1)}
     return {f"game.visits.{name}": value.cpu() for name, value in points.items()}
 
 
 def _along(game: Game, t: Tensor, x: Tensor, action: Tensor) -> Tensor:
-    """`[methods, times, paths, N]`. Components have unlike weights, so that their order counts."""
+    """`[methods, times, paths, N]`. Times and components have unlike weights, for summing."""
     rows = []
     for method in dynamics.methods(game):
         points = zip(t.tolist(), x.to(game.device), action.to(game.device), strict=True)
         values = torch.stack([_values(game, method, *point) for point in points])
         rows.append(values @ torch.arange(1, values.shape[-1] + 1).to(values).sqrt())
-    return torch.stack(rows).cpu()
+    return torch.stack(rows).cpu() * (1 + 0.3 * torch.arange(len(t)).float())[:, None, None]
 
 
 @torch.no_grad()
@@ -105,10 +105,8 @@ def changed_method(game: Game, tensors: dict[str, Tensor]) -> str | None:
     along = _along(game.to(dtype=torch.float32), *points)
     for method, new, old in zip(methods, along, saved, strict=True):
         # Rounding differs between devices, and a small result may be a difference of large terms.
-        if (
-            (new - old).abs()
-            > 1e-4 * (old.abs() + old.abs().mean((0, 1)) + 0.01 * old.abs().mean())
-        ).any():
+        size = new.abs().sum(0)
+        if ((new.sum(0) - old).abs() > 2e-5 * (size + size.mean(0) + 0.01 * size.mean())).any():
             return method
     return None
 

@@ -22,7 +22,7 @@ from pyg_ntm.model.solution import Solution
 _BUILT_IN: dict[str, type[Game]] = {c.__name__: c for c in (LinearQuadratic, Cubic, Portfolio)}
 _SHAPE = ("horizon", "spread", "state_dim", "action_dim")
 # What a record of format version 1 leaves unsaid.
-_UNSAID = {
+_UNSAID: dict[str, Any] = {
     "discount": 0.0,
     "directed": False,
     "noise_matrix": False,

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game, check_game
+from pyg_ntm.model.grid import time_grid
 from pyg_ntm.model.shapes import by_feature, check_result, probe_paths
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import checks
 
 
 def _owner(strategy: Any) -> Any:
@@ -22,9 +22,7 @@ def _owner(strategy: Any) -> Any:
 
 def stepper_for(game: Game, strategy: Any, steps: int, dt: float | None) -> Stepper:
     game = check_game(game)
-    if dt is not None:
-        steps = max(1, round(game.horizon / checks.positive("dt", dt)))
-    return Stepper(game, checks.count("steps", steps))
+    return Stepper(game, *time_grid(game, steps if dt is None else None, dt))
 
 
 def as_strategy(stepper: Stepper, strategy: Any) -> Strategy:
