@@ -1,6 +1,7 @@
 """The states at which a strategy is tested, on its paths and beside them, and the game's units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,20 +26,36 @@ class Branches:
     x: Tensor
     action: Tensor
 
+    @property
+    def stepper(self) -> Stepper:
+        return self.territory.stepper
+
 
 @torch.no_grad()
-def draw_branches(stepper: Stepper, strategy: Strategy, count: int, seed: int) -> Branches:
-    """One branch in each of `count` equal stretches of time; every other one is off the path."""
+def draw_branches(
+    stepper: Stepper,
+    strategy: Strategy,
+    count: int,
+    seed: int,
+    *,
+    beside: float = _BESIDE,
+    stride: int = 1,
+) -> Branches:
+    """One branch in each of `count` equal stretches of time; every other one is off the path.
+
+    What is left of the game after a branch is a multiple of `stride` steps.
+    """
     random, source = np.random.default_rng(seed), stepper.generator(seed, "beside")
     spots = (np.arange(count) + random.random(count)) / count
     # Without a horizon, the start and its aftermath would be lost in the long steady state.
-    steps = ((spots**2 if stepper.endless else spots) * stepper.steps).astype(int)
+    spots = (spots**2 if stepper.endless else spots) * (stepper.steps // stride)
+    steps = stepper.steps % stride + stride * spots.astype(int)
     paths = LANES * -(-min(count, _MOST_PATHS) // LANES)
     territory = explore(stepper, strategy, paths, seed, {*steps.tolist(), stepper.steps})
     order = torch.arange(count, device=stepper.device)
-    beside = ((order + int(random.integers(2))) % 2 == 1)[:, None, None]
+    moved = ((order + int(random.integers(2))) % 2 == 1)[:, None, None]
     visited = torch.stack([territory.states[k][b % paths] for b, k in enumerate(steps.tolist())])
-    x = torch.where(beside, territory.widen(visited, _BESIDE, source), visited)
+    x = torch.where(moved, territory.widen(visited, beside, source), visited)
     action = x.new_empty(count, stepper.players, stepper.m)
     for step, first, size in zip(
         *(a.tolist() for a in np.unique(steps, return_index=True, return_counts=True)), strict=True
@@ -57,10 +74,22 @@ def _probed(branches: Branches) -> list[tuple[float, Tensor]]:
     return [(k * territory.stepper.h, territory.states[k][: 4 * LANES]) for k in steps.tolist()]
 
 
+def first_branches(
+    stepper: Stepper, strategy: Strategy, count: int, seed: int, **where: Any
+) -> Branches:
+    """As `draw_branches`, but with a stepper in float32 where rounding allows: it is faster."""
+    if stepper.dtype == torch.float64:
+        single = Stepper(stepper.game, stepper.steps, stepper.h, torch.float32)
+        branches = draw_branches(single, strategy, count, seed, **where)
+        if _suits_float32(branches, strategy):
+            return branches
+    return draw_branches(stepper, strategy, count, seed, **where)
+
+
 @torch.no_grad()
-def suits_float32(branches: Branches, strategy: Strategy) -> bool:
+def _suits_float32(branches: Branches, strategy: Strategy) -> bool:
     """Whether the states' moves, and the actions, stand well clear of the states' rounding."""
-    x, stepper = branches.territory.states, branches.territory.stepper
+    x, stepper = branches.territory.states, branches.stepper
     ends = torch.cat([x[min(x)], x[max(x)]])
     if (ends.abs().mean(0) > _CONDITION * (ends.amax(0) - ends.amin(0))).any():
         return False
@@ -98,7 +127,7 @@ class Units:
 
 @torch.no_grad()
 def measure_units(branches: Branches, strategy: Strategy) -> Units:
-    territory, stepper = branches.territory, branches.territory.stepper
+    territory, stepper = branches.territory, branches.stepper
     source, probed = stepper.generator(0, "units"), _probed(branches)
     seen = torch.maximum(territory.action, branches.action.nan_to_num(0, 0, 0).abs().mean(0))
     typical = torch.maximum(seen, 1e-2 * territory.lever)

@@ -5,6 +5,7 @@ share their draws of noise, and each multiplies them by its own flip. Groups are
 first step, and join one rollout as it reaches them.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -29,6 +30,8 @@ class Futures:
         own, common: The first step's draws.
         flips: `[members, 1]`, what multiplies the later draws.
         signs: `[N, 1, 1, groups]`, the weights of the costs that are differentiated.
+        origin: The time of step 0.
+        merged: How many steps' draws of a finer grid, with the same seed, make up one step's.
     """
 
     stepper: Stepper
@@ -41,6 +44,8 @@ class Futures:
     flips: Tensor
     signs: Tensor
     seed: int
+    origin: float = 0.0
+    merged: int = 1
 
     def slopes(self) -> Tensor:
         """The derivative of the weighted costs by `action`."""
@@ -100,13 +105,11 @@ class Futures:
         return (cost.t().unflatten(1, (-1, groups)) * signs).sum()
 
     def _step(self, step: int, x: Tensor, joining: Tensor) -> tuple[Tensor, Tensor]:
-        stepper, t, groups = self.stepper, step * self.stepper.h, x.shape[-1]
-        self._source.manual_seed(self.seed + step)
+        stepper, t, groups = self.stepper, self.origin + step * self.stepper.h, x.shape[-1]
         parts = [x, joining[..., :0], self.own[..., :0], self.common[..., :0]]
         if groups:
             action = stepper.allowed(self.strategy(t, _rows(x)))
-            draws = (d.movedim(0, -1)[:, :, None] for d in stepper.draw(groups, self._source))
-            parts[1:] = _columns(action, groups), *(draw * self.flips for draw in draws)
+            parts[1:] = _columns(action, groups), *self._draws(step, groups)
         if joining.numel():
             new = self._joining(step)
             firsts = (self.x[..., new], joining, self.own[..., new], self.common[..., new])
@@ -114,6 +117,16 @@ class Futures:
         now, action, own, common = map(_rows, parts)
         move = stepper.move(t, now, action)
         return _columns(stepper.after(move, own, common), parts[0].shape[-1]), move.cost
+
+    def _draws(self, step: int, groups: int) -> list[Tensor]:
+        """Named by their step, so that a recomputed step meets them again."""
+        fine = range(self.merged * step, self.merged * (step + 1))
+        draws = [self.stepper.draw(groups, self._source.manual_seed(self.seed + k)) for k in fine]
+        flips = self.flips / self.merged**0.5
+        return [
+            functools.reduce(torch.add, parts).movedim(0, -1)[:, :, None] * flips
+            for parts in zip(*draws, strict=True)
+        ]
 
 
 def _rows(x: Tensor) -> Tensor:

@@ -6,15 +6,17 @@ marginal cost and curvature, whose ratio is the change that the player wants. It
 strategy, so what a network cannot see or represent counts in full.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Branches, draw_branches, measure_units, suits_float32
-from pyg_ntm.evaluation.marginals import Marginals
+from pyg_ntm.evaluation.branches import Branches, draw_branches, first_branches, measure_units
+from pyg_ntm.evaluation.marginals import Marginals, Moments, usual_colours
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.evaluation.verdict import WORST, Tally, Verdict
 from pyg_ntm.evaluation.wishes import wishes
@@ -26,7 +28,8 @@ from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 # Work is counted in states, once for each step that they are simulated.
 _FIRST_ROUND, _ALL_ROUNDS = 600_000, 20_000_000
-_FEWEST_BRANCHES, _MOST_BRANCHES = 6, 256  # in the first round
+_MOST_BRANCHES = 256  # in the first round
+_ENOUGH = 24  # branches, where noise takes all the work
 _BROKEN = 0.05  # the share of paths or futures that may leave the numbers
 _DOUBT = 0.02  # the relative variance sought for a curvature
 _FINEST_IN_FLOAT32 = 1e-7
@@ -86,6 +89,21 @@ def residuals(
         return test.run(everyone=True).players
 
 
+def path_work(stepper: Stepper) -> float:
+    """The work of one future's path, on average."""
+    length = stepper.steps if stepper.endless else (stepper.steps + 1) / 2
+    return length * stepper.players * math.sqrt(stepper.d)
+
+
+def neediest(slope: Moments, noise: Tensor, samples: float) -> np.ndarray:
+    """Share out `samples` more among the branches, so that their squares' variance is least."""
+    had = slope.count.amax(1).cpu().numpy()
+    need = (noise.norm(dim=1).cpu().numpy() * had) ** (2 / 3)
+    need = need + 0.1 * need.mean() + 1e-300  # a quiet branch may not have met its rare paths yet
+    short = np.maximum(need / need.sum() * (had.sum() + samples) - had, 0)
+    return np.ceil(short * samples / short.sum()).astype(int)
+
+
 class _Test:
     def __init__(
         self,
@@ -99,8 +117,7 @@ class _Test:
     ) -> None:
         self.stepper, self.strategy, self.social = stepper, strategy, social
         self.tol, self.seed, self.effort, self.ranks = tol, seed, effort, ranks
-        length = stepper.steps if stepper.endless else (stepper.steps + 1) / 2
-        self.path = length * stepper.players * math.sqrt(stepper.d)  # the work of one
+        self.path = path_work(stepper)
 
     def run(self, everyone: bool = False) -> Verdict:
         """With `everyone`, go on until each player's own figure is clear too."""
@@ -111,44 +128,53 @@ class _Test:
         self.marginals = Marginals(self.stepper, self.strategy, units, self.social, self.ranks)
         tally, least = Tally(branches.territory, self.tol), (2, self.marginals.colours)
         plan = _Plan(len(branches.steps), least, least)
-        work, budget = 0.0, max(self.effort * _ALL_ROUNDS, (1 + self.effort) * self._work(plan))
-        while True:
-            seed = seeds.derive(self.seed, "futures", len(tally.rounds))
-            slope = self.marginals.slope(branches, *plan.slopes, seed)
-            curvature = self.marginals.curvature(branches, *plan.curvatures, seed)
-            if slope.count[:, self.stepper.active].mean() < (1 - _BROKEN) * plan.slopes[0]:
-                return self._blown()
-            tally.add(wishes(branches, units, slope, curvature), branches.steps)
-            work += self._work(plan)
+        work = self._work(plan)
+        budget = max(self.effort * _ALL_ROUNDS, (1 + self.effort) * work)
+        slope, curvature = self._measure(branches, plan, 0)
+        tally.add(wishes(branches, units, slope, curvature), branches.steps)
+        for number in itertools.count(1):
             verdict = tally.verdict(work)
-            if not math.isfinite(verdict.value + verdict.stderr):
+            lost = 1 - float(slope.count[:, self.stepper.active].mean(1).sum()) / slope.tried
+            if lost > _BROKEN or not math.isfinite(verdict.value + verdict.stderr):
                 return self._blown()
-            allowed = min(max(4 * work, self.effort * _FIRST_ROUND), budget - work)
+            allowed = max(3 * work, self.effort * _FIRST_ROUND)
+            allowed = allowed if budget - work > 1.5 * allowed else budget - work
             if self._clear(verdict, tally, everyone) or allowed < work / 4:
-                return verdict
-            plan = self._next(
-                plan, tally, allowed if budget - work > 1.5 * allowed else budget - work
-            )
-            branches = self._draw(plan.branches, len(tally.rounds))
+                break
+            last = tally.rounds[-1]
+            if number > 1 and plan.branches < 2 * _ENOUGH and tally.blur(last) > 2 * tally.sought:
+                each = self.path * self.marginals.paths(plan.slopes[1], False)
+                more = neediest(slope, last.noise, allowed / each)
+                seed = seeds.derive(self.seed, "more", number)
+                slope += self.marginals.slope(branches, more, plan.slopes[1], seed)
+                tally.revise(wishes(branches, units, slope, curvature))
+                work += each * int(more.sum())
+            else:
+                plan = self._next(plan, tally, allowed)
+                seed = seeds.derive(self.seed, "branches", number)
+                branches = draw_branches(self.stepper, self.strategy, plan.branches, seed)
+                slope, curvature = self._measure(branches, plan, number)
+                tally.add(wishes(branches, units, slope, curvature), branches.steps)
+                work += self._work(plan)
+        return verdict
 
-    def _draw(self, count: int, number: int) -> Branches:
-        seed = seeds.derive(self.seed, "branches", number)
-        return draw_branches(self.stepper, self.strategy, count, seed)
+    def _measure(self, branches: Branches, plan: _Plan, number: int) -> tuple[Moments, Moments]:
+        seed = seeds.derive(self.seed, "futures", number)
+        return (
+            self.marginals.slope(branches, *plan.slopes, seed),
+            self.marginals.curvature(branches, *plan.curvatures, seed),
+        )
 
     def _first_branches(self) -> Branches:
-        """In float32 where rounding allows, since that is faster."""
-        given = self.stepper
-        paths = 4 * (1 + given.m) * min(given.players, 16 if given.players <= 300 else 4)
-        count = self.effort * _FIRST_ROUND / (paths * self.path)
-        fewest = _FEWEST_BRANCHES if given.players > 2000 else 8 if given.players > 300 else 16
-        count = 2 * round(min(max(count, fewest * self.effort, 4), _MOST_BRANCHES) / 2)
-        if given.dtype == torch.float64 and self.tol >= _FINEST_IN_FLOAT32:
-            self.stepper = Stepper(given.game, given.steps, given.h, torch.float32)
-            branches = self._draw(count, 0)
-            if suits_float32(branches, self.strategy):
-                return branches
-        self.stepper = given
-        return self._draw(count, 0)
+        players = self.stepper.players
+        paths = 4 * (1 + self.stepper.m) * usual_colours(players)
+        fewest = 6 if players > 2000 else 8 if players > 400 else 16
+        count = self.effort * max(min(_FIRST_ROUND / (paths * self.path), _MOST_BRANCHES), fewest)
+        draw = first_branches if self.tol >= _FINEST_IN_FLOAT32 else draw_branches
+        seed = seeds.derive(self.seed, "branches")
+        branches = draw(self.stepper, self.strategy, 2 * max(round(count / 2), 2), seed)
+        self.stepper = branches.stepper
+        return branches
 
     def _work(self, plan: _Plan) -> float:
         paths = sum(
@@ -169,7 +195,7 @@ class _Test:
     def _next(self, plan: _Plan, tally: Tally, work: float) -> _Plan:
         """Enough futures at a branch for their noise to match what is sought, and no more."""
         marginals, last = self.marginals, tally.rounds[-1]
-        room = work / self.path / min(plan.branches, 16)  # paths for a branch
+        room = work / self.path / min(plan.branches, _ENOUGH)  # paths for a branch
 
         def shared_out(old: tuple[int, int], factor: float, most: float, curving: bool) -> Any:
             paths = min(factor * old[0] * marginals.paths(old[1], curving), most)

@@ -13,6 +13,7 @@ paths over which those others, and the noise's odd powers, add up to nothing:
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -35,11 +36,31 @@ _SOCIAL_PAIRS = 4
 
 @dataclass(frozen=True)
 class Moments:
-    """Over `count` finite samples `[branches, N]`: their mean, and the mean's (co)variance."""
+    """Sums over the finite samples at each branch, with leading axes `[branches, N]`.
+
+    `square` holds a vector's outer products, or the squares of a matrix's entries.
+    """
 
     count: Tensor
-    mean: Tensor
-    variance: Tensor
+    total: Tensor
+    square: Tensor
+    fourth: Tensor  # of the samples' lengths
+    tried: int  # samples, finite or not, at all branches together
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return self.total / self.count.clamp(min=1)[(..., *[None] * (self.total.dim() - 2))]
+
+    @property
+    def variance(self) -> Tensor:
+        """That of the mean."""
+        count = self.count.clamp(min=1)[..., None, None]
+        return (self.square / count - _squared(self.mean)) / (count - 1).clamp(min=1)
 
 
 @dataclass(frozen=True)
@@ -56,6 +77,11 @@ class _Members:
         return len(self.weights) * len(self.nudges)
 
 
+def usual_colours(players: int) -> int:
+    """Many players average out what few colours leave, and make every path dear."""
+    return min(players, 16 if players <= 50 else 8 if players <= 400 else 4)
+
+
 class Marginals:
     """Costs are in units of `Units.cost`, or for the social cost in those of their mean."""
 
@@ -66,8 +92,7 @@ class Marginals:
         self.social, self.ranks = social, ranks
         self.players = int(stepper.active.sum())
         self.weight = stepper.active / (units.cost.mean() if social else units.cost)
-        # Many players average out what few colours leave, and make every path dear.
-        self.colours = min(self.players, 16 if self.players <= 300 else 4)
+        self.colours = usual_colours(self.players)
         self._sloping, self._curving = self._members(False), self._members(True)
 
     def groups(self, colours: int, curving: bool) -> int:
@@ -79,12 +104,12 @@ class Marginals:
         """How many paths a sample takes."""
         return self.groups(colours, curving) * len(self._curving if curving else self._sloping)
 
-    def slope(self, branches: Branches, samples: int, colours: int, seed: int) -> Moments:
-        """The mean is `[branches, N, m]`, with a covariance matrix."""
+    def slope(self, branches: Branches, samples: Any, colours: int, seed: int) -> Moments:
+        """Vectors `[m]`. `samples` is one count, or one for each branch."""
         return self._moments(branches, samples, colours, False, seeds.derive(seed, "slope"))
 
     def curvature(self, branches: Branches, samples: int, colours: int, seed: int) -> Moments:
-        """The mean is `[branches, N, m, m]`, with each entry's variance."""
+        """Matrices `[m, m]`."""
         return self._moments(branches, samples, colours, True, seeds.derive(seed, "curvature"))
 
     @functools.cached_property
@@ -117,7 +142,7 @@ class Marginals:
         )
 
     def _moments(
-        self, branches: Branches, samples: int, colours: int, curving: bool, seed: int
+        self, branches: Branches, samples: Any, colours: int, curving: bool, seed: int
     ) -> Moments:
         stepper, paths = self.stepper, self.paths(colours, curving)
         room = _IN_A_CHUNK["cpu" if stepper.device.type == "cpu" else "other"]
@@ -127,7 +152,7 @@ class Marginals:
         count = branches.x.new_zeros(branches.x.shape[:2], dtype=torch.float64)
         square = count.new_zeros(*count.shape, stepper.m, stepper.m)
         total = torch.zeros_like(square if curving else square[..., 0])
-        owners = np.repeat(np.arange(len(count)), samples)
+        fourth, owners = torch.zeros_like(count), np.repeat(np.arange(len(count)), samples)
         for first in range(0, len(owners), chunk)[self.ranks.rank :: self.ranks.size]:
             which = owners[first : first + chunk]
             value = self._sample(branches, which, colours, curving, seeds.derive(seed, first))
@@ -136,12 +161,13 @@ class Marginals:
             index = torch.as_tensor(which, device=stepper.device)
             count.index_add_(0, index, finite.double())
             total.index_add_(0, index, value)
-            square.index_add_(0, index, value**2 if curving else _outer(value))
-        self.ranks.add_up(count, total, square)
-        n = count.clamp(min=1)[..., None, None]
-        mean = total / (n if curving else n[..., 0])
-        variance = (square / n - (mean**2 if curving else _outer(mean))) / (n - 1).clamp(min=1)
-        return Moments(count, mean, variance)
+            square.index_add_(0, index, _squared(value))
+            fourth.index_add_(0, index, value.flatten(2).square().sum(2).square())
+        self.ranks.add_up(count, total, square, fourth)
+        return Moments(count, total, square, fourth, len(owners))
+
+    def _slopes(self, futures: Futures, curving: bool) -> Tensor:
+        return futures.slopes()
 
     def _sample(
         self, branches: Branches, which: np.ndarray, colours: int, curving: bool, seed: int
@@ -195,9 +221,8 @@ class Marginals:
         weighted = (signs * self.weight[:, None, None, None, None]).expand(-1, 1, 1, *shape[1:])
         firsts = (spread(x), spread(action), spread(own), spread(common))
         later = each(members.later)[..., 0]
-        slopes = Futures(
-            stepper, self.strategy, starts, *firsts, later, weighted.flatten(3), seed
-        ).slopes()
+        futures = Futures(stepper, self.strategy, starts, *firsts, later, weighted.flatten(3), seed)
+        slopes = self._slopes(futures, curving)
         # Not a product alone: a path that broke down must spoil only those who read it.
         slopes = (slopes.unflatten(3, shape[1:]) * signs * reading).where(reading != 0, 0).sum(4)
         slopes = (slopes.unflatten(2, (len(members.nudges), -1)) * members.weights[:, None]).sum(3)
@@ -236,5 +261,5 @@ class Marginals:
         return down.maximum((action + low) / 2), up.minimum((action + high) / 2)
 
 
-def _outer(x: Tensor) -> Tensor:
-    return x[..., :, None] * x[..., None, :]
+def _squared(x: Tensor) -> Tensor:
+    return x.square() if x.dim() == 4 else x[..., :, None] * x[..., None, :]

@@ -11,6 +11,7 @@ from pyg_ntm.evaluation.wishes import Wishes
 from pyg_ntm.model.territory import Territory
 
 WORST = 10  # how many times `tol` a single player may be off
+_MUTED, _MANY = 8, 64  # times what is sought; and the futures that it takes to be sure of it
 _NEGLIGIBLE = 1e-4  # of an action that would move the states noticeably
 
 
@@ -63,28 +64,34 @@ class Tally:
         self.rounds.append(wishes)
         self.steps.append(steps)
 
+    def revise(self, wishes: Wishes) -> None:
+        """Replace the last round by one with more futures."""
+        self.rounds[-1] = wishes
+
     def blur(self, wishes: Wishes) -> float:
         """What noise adds to the standard deviation of one branch's pooled value."""
-        noise = wishes.noise.mean(0).square().sum().sqrt()
-        return float(2 * noise / (wishes.energy.mean(0) + self.least).sum())
+        blur = wishes.blur.square().mean(0).sum().sqrt()
+        return float(blur / (wishes.energy.mean(0) + self.least).sum())
+
+    def _weights(self, wishes: Wishes) -> Tensor:
+        # A branch on a knife's edge can be so noisy that it would hide what all the others show.
+        scale = self.sought * (wishes.energy.mean(0) + self.least).sum()
+        bearable = (wishes.square.sum(1) / 3).maximum(_MUTED * scale)
+        excess = wishes.blur.norm(dim=1) / bearable * (wishes.samples >= _MANY)
+        weight = 1 / (1 + excess.square())
+        blur = (weight * wishes.blur.norm(dim=1) / scale).square().mean() / weight.square().mean()
+        return weight / (3 + blur.clamp(max=1e200))
 
     def verdict(self, work: float) -> Verdict:
-        blurs = [self.blur(part) / self.sought for part in self.rounds]
-        weight = torch.cat(
-            [
-                torch.full_like(part.square[:, :1], 1 / (3 + min(blur, 1e100) ** 2))
-                for part, blur in zip(self.rounds, blurs, strict=True)
-            ]
-        )
+        weight = torch.cat([self._weights(part) for part in self.rounds])[:, None]
         weight = weight / weight.sum()
-        square, noise, energy, known, no_minimum = (
+        square, noise, blur, energy, known, no_minimum = (
             torch.cat([getattr(part, name) for part in self.rounds])
-            for name in ("square", "noise", "energy", "known", "no_minimum")
+            for name in ("square", "noise", "blur", "energy", "known", "no_minimum")
         )
         energy = energy + self.least * known
-        noise_var = (weight * noise).square().sum(0) * 2
         value, stderr = _ratio(square.sum(1, keepdim=True), energy.sum(1, keepdim=True), weight)
-        stderr = stderr.maximum(noise_var.sum().sqrt() / ((weight * energy).sum() + 1e-300))
+        stderr = stderr.maximum((weight * blur).norm() / ((weight * energy).sum() + 1e-300))
         self.sought = max(self.tol, float(value - 2 * stderr))
 
         own, spread = _ratio(square, energy, weight)
@@ -92,7 +99,7 @@ class Tally:
         size = met.maximum(self.usual) + self.least
         own, spread = own * met / size, spread * met / size
         # Among many players some futures agree by chance, and understate their own noise.
-        active, chance = self.stepper.active, noise_var.sqrt() / size
+        active, chance = self.stepper.active, 2**0.5 * (weight * noise).norm(dim=0) / size
         chance = chance.maximum(chance[active].median())
         self.doubts = spread.maximum(chance) * active
         rarity = math.sqrt(2 * math.log(len(own)))

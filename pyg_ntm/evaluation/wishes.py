@@ -19,27 +19,38 @@ class Wishes:
     """Tensors `[branches, N]`, which are zero where they are not `known`.
 
     Attributes:
+        change: The wanted change, `[branches, N, m]`.
         square: An unbiased estimate of the wanted change's square.
         noise: The variance of the estimated change.
+        blur: The standard deviation that this gives `square`, where no change is wanted.
         energy: The action's square.
         no_minimum: Where the cost curves downwards in the action, or falls without end.
+        samples: `[branches]`, how many futures were run.
         doubt: The curvatures' mean relative variance.
     """
 
+    change: Tensor
     square: Tensor
     noise: Tensor
+    blur: Tensor
     energy: Tensor
     known: Tensor
     no_minimum: Tensor
+    samples: Tensor
     doubt: float
 
 
-def wishes(branches: Branches, units: Units, slope: Moments, curvature: Moments) -> Wishes:
-    stepper, action = branches.territory.stepper, branches.action.double()
+def wishes(
+    branches: Branches, units: Units, slope: Moments, curvature: Moments, leave_bounds: bool = True
+) -> Wishes:
+    """Without `leave_bounds`, an action at a bound stays there whatever its slope."""
+    stepper, action = branches.stepper, branches.action.double()
     below, above = stepper.low - branches.action, stepper.high - branches.action
-    free = ~(((below >= 0) & (slope.mean >= 0)) | ((above <= 0) & (slope.mean <= 0)))
+    mean = slope.mean
+    rises, falls = (mean < 0) & leave_bounds, (mean > 0) & leave_bounds
+    free = ((below < 0) | rises) & ((above > 0) | falls) & (below < above)
     inverse, concave, doubt = _inverse(curvature, free, units.lever.double(), stepper.steps)
-    newton = -(inverse * slope.mean[..., None, :]).sum(-1)
+    newton = -(inverse * mean[..., None, :]).sum(-1)
     change = newton.clamp(below, above)
     inner = inverse * (change == newton)[..., None]
     noise = (_product(inner, slope.variance) * inner).sum((-1, -2)).clamp(min=0)
@@ -49,16 +60,23 @@ def wishes(branches: Branches, units: Units, slope: Moments, curvature: Moments)
     square = torch.where(concave, square.maximum(escape.square().sum(-1)), square)
     endless = (change.abs() > _BOUNDLESS * units.lever).any(-1) & (square > _SURE**2 * noise)
     known = (slope.count >= 2) & square.isfinite() & action.isfinite().all(-1) & stepper.active
-    parts = (part.where(known, 0.0) for part in (square, noise, action.square().sum(-1)))
-    square, noise, energy = parts
-    return Wishes(square, noise, energy, known, (concave | endless) & known, doubt)
+    # No sample is multiplied by itself, so a lone outlier adds less than its variance suggests.
+    lone = slope.fourth / (slope.square.diagonal(dim1=-2, dim2=-1).sum(-1).square() + 1e-300)
+    pairs = (1 - lone).clamp(min=0) * slope.count / (slope.count - 1)
+    parts = (square, noise, noise * (2 * pairs).sqrt(), action.square().sum(-1))
+    square, noise, blur, energy = (part.where(known, 0.0) for part in parts)
+    change, no_minimum = change.where(known[..., None], 0.0), (concave | endless) & known
+    return Wishes(
+        change, square, noise, blur, energy, known, no_minimum, slope.count.amax(1), doubt
+    )
 
 
 def _inverse(
     curvature: Moments, free: Tensor, lever: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, float]:
     """The inverse among the `free` components, where it is concave, and its relative variance."""
-    matrix = (curvature.mean + curvature.mean.mT) / 2
+    matrix = curvature.mean
+    matrix = (matrix + matrix.mT) / 2
     missing, eye = curvature.count == 0, torch.eye(free.shape[-1]).to(matrix)
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs()
     usual = diagonal.masked_fill(missing[..., None], torch.nan).nanmedian(0).values.nan_to_num()
