@@ -89,3 +89,10 @@ def reusing_large_blocks(block: int) -> Iterator[None]:
         libc.mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
         libc.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
         libc.malloc_trim(0)
+
+
+def batch_elements(device: torch.device) -> int:
+    """How many numbers one batched operation should take: a CPU's cache, or a share of a GPU."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory // 512
+    return 2**20

@@ -1,0 +1,181 @@
+"""The strategies that backward induction finds: one layer or network for each step."""
+
+import bisect
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.model.territory import warp
+from pyg_ntm.nn.edge_sum import EdgeSum
+from pyg_ntm.nn.gated_net import Function, Inputs, Shape
+
+Tensors = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Times:
+    """The steps of length `h` at which a strategy is stored. Between them it is interpolated."""
+
+    h: float
+    steps: int
+    knots: Sequence[int]
+
+    def locate(self, t: float) -> tuple[int, float]:
+        """The knot at or before `t`, and the next one's share."""
+        step = t / self.h
+        step = round(step) if abs(step - round(step)) < 1e-4 else step
+        early = max(bisect.bisect_right(self.knots, step) - 1, 0)
+        if early + 1 == len(self.knots):
+            return early, 0.0
+        return early, (step - self.knots[early]) / (self.knots[early + 1] - self.knots[early])
+
+
+class InducedPolicy:
+    """Maps a time and states `[paths, N, d]` to actions `[paths, N, m]`, before the game's bounds.
+
+    It works in the states' dtype and on their device, and keeps nothing between calls.
+    """
+
+    kind: str
+
+    def __init__(self, times: Times, layer: EdgeSum, width: int) -> None:
+        self.times, self.layer, self.width = times, layer, width
+
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        knot, share = self.times.locate(t)
+        rows = x.permute(1, 2, 0)
+        action = self._at(knot, rows)
+        if share:
+            action = torch.lerp(action, self._at(knot + 1, rows), share)
+        return action.permute(2, 0, 1)
+
+    def _at(self, knot: int, x: Tensor) -> Tensor:
+        """From `[N, d, paths]` to `[N, m, paths]`."""
+        raise NotImplementedError
+
+    def parameters_at_a_time(self) -> int:
+        raise NotImplementedError
+
+    def contents(self) -> tuple[dict[str, Any], Tensors]:
+        """What `restore` takes."""
+        record = {"kind": self.kind, "times": dataclasses.asdict(self.times), "size": self.layer.size}
+        return record, {"edge_index": self.layer.edge_index}
+
+
+class AffinePolicy(InducedPolicy):
+    """`offset + gain (x - centre)`, with a gain on each edge from a player's ball."""
+
+    kind = "affine"
+
+    def __init__(
+        self, times: Times, layer: EdgeSum, gain: Tensor, offset: Tensor, centre: Tensor
+    ) -> None:
+        super().__init__(times, layer, 1)
+        self.gain, self.offset, self.centre = gain, offset, centre
+
+    def _at(self, knot: int, x: Tensor) -> Tensor:
+        centre = self.centre[knot if len(self.centre) > 1 else 0]
+        offset = self.offset[knot].to(x)[..., None]
+        change = self.layer((x - centre.to(x)[..., None]).flatten(0, 1), self.gain[knot].to(x))
+        return offset + change.view(*offset.shape[:2], x.shape[2])
+
+    def parameters_at_a_time(self) -> int:
+        return self.gain[0].numel() + self.offset[0].numel()
+
+    def contents(self) -> tuple[dict[str, Any], Tensors]:
+        record, tensors = super().contents()
+        return record, tensors | {"gain": self.gain, "offset": self.offset, "centre": self.centre}
+
+
+@dataclass(frozen=True)
+class Sight:
+    """What each player sees: a few linear views of its standardised ball, and its edges."""
+
+    layer: EdgeSum
+    weight: Tensor  # on the layer's edges
+    knee: Tensor  # [N, d, 1], as are the next two; see `warp`
+    centre: Tensor
+    scale: Tensor
+    code: Tensor
+    edge_index: Tensor
+    share: Tensor
+    warps: bool
+
+    def __call__(self, x: Tensor, own: Tensor | None = None) -> Inputs:
+        """From `[N, d, paths]`. Given the views' weights `own` on a player's own states,
+        `[N, R, d]`, derivatives reach each player through those alone."""
+        knee, centre, scale = (part.to(x) for part in (self.knee, self.centre, self.scale))
+        raw = None
+        if self.warps:
+            raw = (x / (knee * centre.clamp(-80, 80).sinh()).where(knee > 0, 1.0) - 1) * (knee > 0)
+            raw, x = raw / scale.clamp(max=1), warp(x, knee)
+        states = (x - centre) / scale
+        others = states if own is None else states.detach()
+        views = self.layer(others.flatten(0, 1), self.weight.to(x))
+        views = views.view(len(x), self.layer.size[1] // len(x), x.shape[2])
+        if own is not None:
+            views = torch.baddbmm(views, own, states - others)
+        edges = self.edge_index.to(x.device)
+        return Inputs(views, raw, self.code.to(x), others, edges, self.share.to(x))
+
+
+_SIGHT = ("weight", "knee", "centre", "scale", "code", "edge_index", "share")
+
+
+class NetworkPolicy(InducedPolicy):
+    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` keep it off open ends."""
+
+    kind = "network"
+
+    def __init__(
+        self, times: Times, sight: Sight, functions: Sequence[Function], limits: Tensor | None
+    ) -> None:
+        super().__init__(times, sight.layer, max(1, *(f.shape.width for f in functions)))
+        self.sight, self.functions, self.limits = sight, functions, limits
+
+    def _at(self, knot: int, x: Tensor) -> Tensor:
+        action = self.functions[knot](self.sight(x))
+        return action if self.limits is None else action.clamp(*self.limits[knot].to(x))
+
+    def parameters_at_a_time(self) -> int:
+        most = max(f.shared.numel() + f.own.numel() for f in self.functions)
+        return self.sight.weight.numel() + most
+
+    def contents(self) -> tuple[dict[str, Any], Tensors]:
+        record, tensors = super().contents()
+        record["shapes"] = [dataclasses.asdict(function.shape) for function in self.functions]
+        tensors |= {f"sight.{name}": getattr(self.sight, name) for name in _SIGHT}
+        for name in Function._fields[1:]:
+            tensors[name] = torch.cat([getattr(f, name).flatten() for f in self.functions])
+        return record, tensors | ({} if self.limits is None else {"limits": self.limits})
+
+
+def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int]) -> InducedPolicy:
+    """The policy whose `contents` these are, for `sizes` of N, d and m."""
+    players, states, actions = sizes
+    times, edges = Times(**record["times"]), tensors["edge_index"]
+    layer = EdgeSum(edges, (players * states, record["size"][1]))
+    if edges.numel() and (edges.min() < 0 or (edges.amax(1).cpu() >= torch.tensor(layer.size)).any()):
+        raise ValueError("the network's edges are out of range")
+    if record["kind"] == AffinePolicy.kind:
+        gain, offset = tensors["gain"], tensors["offset"]
+        knots = len(times.knots)
+        if gain.shape != (knots, edges.shape[1]) or offset.shape != (knots, players, actions):
+            raise ValueError("the saved weights do not fit the network")
+        return AffinePolicy(times, layer, gain, offset, tensors["centre"])
+    parts = {name: tensors[f"sight.{name}"] for name in _SIGHT}
+    sight = Sight(layer, **parts, warps=bool(parts["knee"].any()))
+    shapes = [Shape(**shape) for shape in record["shapes"]]
+    heads = (players, actions, -1)
+    shared = tensors["shared"].split([sum(a * b for a, b in shape.shared) for shape in shapes])
+    own = tensors["own"].split([players * actions * sum(shape.own) for shape in shapes])
+    cap, unit = (tensors[name].view(len(times.knots), *heads) for name in ("cap", "unit"))
+    functions = [
+        Function(shape, shared[k], own[k].view(heads), cap[k], unit[k])
+        for k, shape in enumerate(shapes)
+    ]
+    return NetworkPolicy(times, sight, functions, tensors.get("limits"))
