@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -126,7 +126,7 @@ class GatedNet(MessagePassing):
         return _linear(layers[2], units, taps) if shape.channels else units
 
     def message(
-        self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Taps | None
+        self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Any
     ) -> Tensor:
         bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(len(layer) - 1, 1)
         return torch.cat([bent.tanh(), squared.square()], 1) * share[:, None, None]

@@ -93,9 +93,9 @@ class Quadratic:
         vectors = self.curve.flatten(0, 1)
         return self.slope.sum(0), (vectors.T * self.signs.flatten()) @ vectors
 
-    def size(self) -> Tensor:
-        """A norm of all of them together."""
+    def sizes(self) -> Tensor:
+        """A norm of each."""
         if self.signs is None:
-            return self.slope.norm() + self.curve.norm()
+            return self.slope.norm(dim=1) + self.curve.norm(dim=(1, 2))
         gram = (self.curve @ self.curve.mT) * self.signs[:, None]
-        return self.slope.norm() + (gram * gram.mT).sum().abs().sqrt()
+        return self.slope.norm(dim=1) + (gram * gram.mT).sum((1, 2)).abs().sqrt()

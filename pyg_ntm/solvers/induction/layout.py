@@ -173,7 +173,7 @@ class Layout:
     def columns(self, group: Group) -> Tensor:
         return torch.nn.functional.pad(group.ball, (0, 1), value=self.constant)
 
-    def _store(
+    def store(
         self, rows: list[Tensor], columns: list[Tensor], first: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The entries of a store that holds a block `[n, rows, columns]` for each group."""
@@ -189,12 +189,12 @@ class Layout:
         groups, width, every = self.groups, self.nothing + 1, self._range(self.states)
         states, actions = ([f(g) for g in groups] for f in (self.own_states, self.own_actions))
         columns = [self.columns(group) for group in groups]
-        drifts = Entries(*self._store(states, [group.stencil for group in groups], 1), width)
-        closed = Entries(*self._store(states, columns, 1), width)
+        drifts = Entries(*self.store(states, [group.stencil for group in groups], 1), width)
+        closed = Entries(*self.store(states, columns, 1), width)
         parts = (
             (every, every, torch.ones_like(every)),
             (every, torch.full_like(every, self.constant), every + 2),
-            self._store(actions, columns, 2 + self.states),
+            self.store(actions, columns, 2 + self.states),
         )
         row, column, number = (torch.cat(part) for part in zip(*parts, strict=True))
         inputs = Entries(row, column, number, width)

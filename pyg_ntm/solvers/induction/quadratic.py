@@ -23,14 +23,14 @@ _FLAT = 1e-11  # of the largest curvature in a player's conditions: less is none
 
 @dataclass(frozen=True)
 class Trouble:
-    """A step whose game has no single solution. `kind` is one of the three below."""
+    """A step whose game has no single solution. `kind` is one of the four below."""
 
     kind: str
     step: int
     player: int
 
 
-UNBOUNDED, NONE, SEVERAL = "unbounded", "none", "several"
+UNBOUNDED, NONE, SEVERAL, INFINITE = "unbounded", "none", "several", "infinite"
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,20 @@ class QuadraticSweep:
         self.values = {k: self._kept(self.groups[k], value) for k, value in values.items()}
         self._steps_done += 1
         return gains
+
+    def size(self) -> float:
+        """A norm of all the values."""
+        total = sum((value.sizes().sum() for value in self.values.values()), self.gains.new_zeros(()))
+        self.ranks.add_up(total)
+        return float(total)
+
+    def largest(self) -> int:
+        """The player whose value is the largest."""
+        sizes = self.gains.new_zeros(self.layout.players)
+        for k, value in self.values.items():
+            sizes[self.groups[k].players] = value.sizes()
+        self.ranks.add_up(sizes)
+        return int(sizes.nan_to_num(torch.inf).argmax())
 
     def _conditions(self, k: int, part: Expansion, drifts: Tensor) -> _Conditions:
         group, value, free = self.groups[k], self.values[k], self.free[k][..., None]

@@ -14,6 +14,8 @@ from pyg_ntm.solvers.induction.cubature import Draws
 from pyg_ntm.solvers.induction.domain import Domain
 from pyg_ntm.solvers.induction.structure import Structure
 
+_LEAST_LEFT = 0.01
+
 
 class Stage(NamedTuple):
     """What a step's game is, but for the states."""
@@ -83,7 +85,12 @@ class Marginals:
             masks = (team[:, None, None], team)
             grad = _gradient([(part, by * masks[axis]) for part, by, axis in apart], action)
             slope = torch.addcmul(slope, grad, team[:, None])
-        return slope, (move.cost + later).detach().where(stepper.active, 0.0)
+        value = (move.cost + later).detach().where(stepper.active, 0.0)
+        if self.sight.warps:  # a state that must stay positive may not all be spent at once
+            spent = (move.mean < _LEAST_LEFT * x) & (self.sight.knee[..., 0] > 0)
+            spent = spent.any(2)
+            value = value.masked_fill(spent.any(1, True) if self.moves_others else spent, torch.nan)
+        return slope, value
 
 
 def _gradient(parts: list[tuple[Tensor, Tensor]], action: Tensor) -> Tensor:
@@ -127,8 +134,8 @@ class StepGame:
         domain, dtype = self.domain, x.dtype
         low, high = torch.maximum(domain.low, -most), torch.minimum(domain.high, most)
         low, high = torch.minimum(low, domain.high).to(dtype), torch.maximum(high, domain.low).to(dtype)
-        action = action.clamp(low, high)
-        result = Play(action.clone(), x.new_zeros(x.shape[:2]), x.new_ones(x.shape[:2]))
+        action, rest = action.clamp(low, high), torch.zeros_like(low).clamp(low, high)
+        result = Play(action.clone(), torch.full_like(x[..., 0], torch.nan), torch.ones_like(x[..., 0]))
         size = torch.maximum(action.square().mean(0).sqrt(), least)
         radius, last = torch.maximum(size, action.abs()) / 2, torch.zeros_like(action)
         paths: Tensor | slice = slice(None)
@@ -149,13 +156,16 @@ class StepGame:
             step = self._newton(jacobian, slope.where(~lost, 0.0), action, radius, low, high)
             turned = (step * last < 0) & (step.abs() > 0.7 * last.abs())
             radius = torch.where(turned | lost, last.abs().where(last != 0, radius) / 2, radius)
+            # Where the game is undefined, go half the way back: at first, towards doing nothing.
+            last = torch.where(lost & (last == 0), action - rest, last)
             step = torch.where(lost, -last / 2, step.clamp(-radius, radius))
             step = domain.toward(action, action + step).clamp(low, high) - action
             radius = torch.where((step.abs() > 0.99 * radius) & (step * last >= 0) & ~lost, 2 * radius, radius)
             action, last = action + step, torch.where(lost, last / 2, step)
-            result.action[paths], result.value[paths] = action, value
+            result.action[paths] = action.where(~lost, result.action[paths])
+            result.value[paths] = value.where(~lost[..., 0], result.value[paths])
             size = torch.maximum(result.action.square().mean(0).sqrt(), least)
-            unsettled = (step / size).abs().amax(2).where(~lost[..., 0], 1.0)
+            unsettled = (step / size).abs().amax(2)
             result.unsettled[paths] = unsettled
             going = unsettled.clamp(max=0.1).square().mean(1) > self.accuracy**2
             going = going.nonzero()[:, 0]

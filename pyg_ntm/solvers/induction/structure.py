@@ -22,6 +22,8 @@ _BEND = 1e-4  # of a term's variation: less than this, and the term counts as st
 class Structure:
     """Reaches are in hops, and infinite where the graph does not explain the dependence."""
 
+    own_noise: Tensor  # [N, k]: which Brownian motions move anything
+    common_noise: Tensor  # [d]
     state_reach: float = 0  # of the states in a player's dynamics and costs
     action_reach: float = 0
     moves_others: bool = False  # an action enters another player's dynamics
@@ -60,7 +62,9 @@ def measure(
 
 class _Findings:
     def __init__(self, stepper: Stepper, links: sp.csr_array) -> None:
-        self.stepper, self.fields = stepper, vars(Structure()).copy()
+        shapes = (stepper.players, stepper.noises), (stepper.d,)
+        silent = (torch.zeros(shape, dtype=torch.bool, device=stepper.device) for shape in shapes)
+        self.stepper, self.fields = stepper, vars(Structure(*silent)).copy()
         # Each path follows one player: the hubs first, then others spread over the graph.
         order = np.argsort(-np.diff(links.indptr), kind="stable")
         self.chosen = order[np.linspace(0, len(order) - 1, _PATHS).round().astype(int)]
@@ -75,6 +79,11 @@ class _Findings:
         with torch.enable_grad():
             move = self.stepper.move(t, *leaves)
             costs = [move.cost, self.stepper.final_cost(leaves[0])]
+        if move.own is not None:
+            own = (move.own != 0).any(0)
+            self.fields["own_noise"] |= own.any(1) if self.stepper.mixes_noise else own
+        if move.common is not None:
+            self.fields["common_noise"] |= (move.common != 0).any(0).any(0)
 
         def felt(parts: list[Tensor | None], by: Tensor) -> list[Tensor]:
             """`[paths, N]` twice: whose states and whose actions enter the players `by`."""

@@ -1,0 +1,205 @@
+"""The backward sweep for any game: solve each step at sampled states, and fit what was found."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyg_ntm.fitting.levenberg import Targets
+from pyg_ntm.fitting.tracker import Tracker
+from pyg_ntm.graphs.neighbourhoods import colour, couplings
+from pyg_ntm.model.dynamics import paths_innermost
+from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.model.territory import explore
+from pyg_ntm.nn.gated_net import Function, Inputs
+from pyg_ntm.policies.induced import NetworkPolicy, Sight
+from pyg_ntm.runtime import memory, seeds, threads
+from pyg_ntm.solvers.induction.affine import grid_times
+from pyg_ntm.solvers.induction.cubature import Cubature, Draws
+from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
+from pyg_ntm.solvers.induction.setting import Job, Report, Survey
+from pyg_ntm.solvers.induction.sizes import Networks, is_rich
+from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame, joined
+from pyg_ntm.solvers.induction.views import own_views
+
+_WIDEST = 1.3  # of the spread: each sampled state is moved by up to this, typically
+_STORED = 2**20  # states at one time, beyond which one path serves several samples
+_COLD_ROUNDS, _WARM_ROUNDS = 60, 12
+_UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
+_POOLED_TIMES = 32
+
+
+class FittedSweep:
+    def __init__(self, job: Job, survey: Survey, sight: Sight, sizes: Networks, seed: int) -> None:
+        self.job, self.survey, self.sight, self.sizes = job, survey, sight, sizes
+        stepper, structure = job.stepper, survey.structure
+        if not is_rich(job) and survey.suits_float32():
+            stepper = Stepper(stepper.game, stepper.steps, stepper.h, torch.float32)
+        self.stepper, self.source = stepper, stepper.generator(seed, "fitted")
+        size = stepper.players * stepper.d
+        paths = min(sizes.paths, max(16, _STORED // size // 16 * 16))
+        self.kept = self._pooled_steps() if stepper.endless else range(stepper.steps + 1)
+        needed = size * (paths * len(self.kept) + sizes.paths * (30 + 4 * sizes.values[0].views))
+        needed += stepper.players * stepper.m * sum(sizes.actions[-1].own) * len(self.kept)
+        what = f"a sweep of {stepper.steps:,} steps at {sizes.paths:,} states"
+        memory.require(stepper.dtype.itemsize * needed, what, "lower steps or paths", stepper.device)
+        threads.adapt(size * sizes.paths * 16)
+        self.territory = explore(stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept)
+        self.territory.knee = survey.knee.to(stepper.dtype)
+
+        together = structure.moves_others or structure.costs_others
+        whole = stepper.players * stepper.m <= (64 if together else 24)
+        nudged = 4 if together or structure.controls_noise or stepper.players <= 1000 else 1
+        marginals = Marginals(
+            stepper,
+            structure,
+            sight,
+            own_views(sight).to(stepper.dtype),
+            self._teams(stepper.players if stepper.players <= 64 else 16, 3)
+            if together
+            else stepper.low.new_zeros(0, stepper.players),
+            job.settings.social,
+        )
+        nudges = self._teams(stepper.players if whole else nudged, 1)
+        self.game = StepGame(marginals, job.domain, nudges, sizes.accuracy)
+        noises = structure.own_noise, structure.common_noise
+        self.cubature = Cubature(stepper, self._colours(sizes.colours, 1), *noises, sizes.pairs)
+        self.values = Tracker(sizes.values, sizes.value_aim, sizes.rounds, self.source, job.ranks)
+        self.actions = Tracker(sizes.actions, sizes.action_aim, sizes.rounds, self.source, job.ranks)
+        lever, acting = self.territory.lever, self.territory.action
+        self.least = 1e-3 * lever
+        # Beyond this an action would take the states far from where the values are known.
+        self.most = 3 * stepper.steps * lever + 10 * torch.maximum(acting, job.domain.start.abs()).to(lever)
+        self.trouble: Trouble | None = None
+
+    def _pooled_steps(self) -> list[int]:
+        """Steps spread by the discount's weights, for a game without a horizon."""
+        shares = np.arange(_POOLED_TIMES) / _POOLED_TIMES
+        steps = np.log1p(-(shares**1.5)) / math.log(self.stepper.decay)
+        return np.minimum(steps.round(), self.stepper.steps).astype(int).tolist()
+
+    def _colours(self, count: int, radius: int) -> Tensor:
+        players = self.stepper.players
+        colours = np.arange(players) if count >= players else colour(couplings(self.job.links, radius), count)
+        return torch.as_tensor(colours, device=self.stepper.device)
+
+    def _teams(self, count: int, radius: int) -> Tensor:
+        members = torch.nn.functional.one_hot(self._colours(count, radius)).T
+        signs = torch.randn(members.shape[1], generator=self.source, device=members.device).sign()
+        return (members * signs).to(self.stepper.dtype)
+
+    def _sample(self, step: int) -> Tensor:
+        """States on the paths at `step`, and at all distances beside them."""
+        territory, count = self.territory, self.sizes.paths
+        picked = torch.arange(count, device=self.stepper.device)
+        if self.stepper.endless:
+            states = torch.stack([territory.states[k] for k in self.kept])
+            x = states[picked % len(states), picked % states.shape[1]]
+        else:
+            x = territory.states[step][picked % len(territory.states[step])]
+        x = paths_innermost(x)
+        amount = _WIDEST * ((picked * 0.618034) % 1).to(x.dtype)[:, None, None]
+        noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
+        moved = territory.shift(x, amount * noise.movedim(-1, 0))
+        return territory.defined(step, moved, x, self.survey.strategy)
+
+    def _inputs(self, x: Tensor) -> Inputs:
+        return self.sight(x.permute(1, 2, 0))
+
+    def _fit_values(self, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
+        """By relative error where values are large, so that a rare state does not decide the fit."""
+        value = value.where(usable & value.isfinite(), torch.nan).T[:, None]
+        value = value - value.nanmedian(2, keepdim=True).values
+        typical = value.abs().nanmedian(2, keepdim=True).values
+        unit = torch.maximum(1.5 * typical, 0.3 * value.abs().nanmean(2, keepdim=True).clamp(max=1e3 * typical.where(typical > 0, torch.inf)))
+        flat = ~(unit > 0)
+        unit = unit.where(~flat, 1e-30)
+        value = value / unit
+        weight = (1 + (value / 3).square()).rsqrt()
+        targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
+        return self.values.fit(inputs, targets, unit)
+
+    def _fit_actions(self, inputs: Inputs, action: Tensor, usable: Tensor) -> Function:
+        domain, side = self.job.domain, None
+        if domain.is_bounded:
+            side = (action >= domain.high.to(action)).to(action) - (action <= domain.low.to(action)).to(action)
+            side = side.permute(1, 2, 0)
+        size = action.square().mean(0).sqrt()
+        self.least = torch.maximum(self.least, 0.2 * size)
+        unit = torch.maximum(size, self.least)[..., None]
+        value = action.permute(1, 2, 0) / unit
+        weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None]
+        return self.actions.fit(inputs, Targets(value, weight, side), unit)
+
+    def _limits(self, action: Tensor) -> Tensor:
+        """`[2, N, m, 1]`: half the way from the actions found to an open end."""
+        domain, (least, most) = self.job.domain, action.aminmax(dim=0)
+        low = torch.where(domain.open_low, (least + domain.low) / 2, -torch.inf)
+        return torch.stack([low, torch.where(domain.open_high, (most + domain.high) / 2, torch.inf)])[..., None]
+
+    def _play(self, step: int, x: Tensor, guess: Tensor, later: Function, draws: Draws, cold: bool) -> Play:
+        structure, stepper, ranks = self.survey.structure, self.stepper, self.job.ranks
+        # Steady noise only adds a constant to a quadratic.
+        plain = later.shape == self.sizes.values[0] and not self.sight.warps
+        if plain and not (structure.varies_noise or stepper.bounds_states):
+            draws = self.cubature.mean()
+        rough = draws if structure.controls_noise or len(draws.weight) == 1 else self.cubature.mean()
+        stage = Stage(step * stepper.h, later, draws, rough)
+        mine = slice(*(len(x) * (ranks.rank + k) // ranks.size for k in (0, 1)))
+        rounds = _COLD_ROUNDS if cold else _WARM_ROUNDS
+        play = self.game.solve(stage, x[mine], guess[mine], self.least, self.most, rounds)
+        if ranks.size > 1:
+            whole = Play(*(part.new_zeros(len(x), *part.shape[1:]) for part in play))
+            for everyone, part in zip(whole, play, strict=True):
+                everyone[mine] = part
+            ranks.add_up(*whole)
+            play = Play(*map(paths_innermost, whole))
+        runaway = (play.action.abs() >= 0.999 * self.most).any(2).to(x.dtype).mean(0)
+        if self.trouble is None and runaway.max() > 0.5:
+            self.trouble = Trouble(UNBOUNDED, step, int(runaway.argmax()))
+        return play
+
+    def _step(
+        self, step: int, x: Tensor, inputs: Inputs, later: Function, draws: Draws, limits: Tensor | None
+    ) -> tuple[Play, Tensor]:
+        """Solve a step from the later step's strategy, fit its own, and return that one's limits."""
+        if self.actions.function is None or limits is None:
+            domain = self.job.domain
+            guess = domain.toward(domain.start.to(x), self.survey.strategy(step * self.stepper.h, x), 0.999)
+        else:
+            guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
+        play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
+        self._fit_actions(inputs, play.action, (play.unsettled < _UNSETTLED) & play.value.isfinite())
+        threads.adapt()
+        return play, self._limits(play.action)
+
+    def run(self, report: Report) -> NetworkPolicy:
+        times = grid_times(self.job)
+        found = self._settle(report) if self.stepper.endless else self._backwards(report, set(times.knots))
+        domain = self.job.domain
+        functions = [Function(f.shape, *(part.clone() for part in f[1:])) for f, _ in found]  # type: ignore[union-attr]
+        limits = torch.stack([limit for _, limit in found]) if (domain.open_low | domain.open_high).any() else None
+        return NetworkPolicy(times, self.sight, functions, limits)
+
+    def _backwards(self, report: Report, knots: set[int]) -> list[tuple[Function, Tensor]]:
+        steps, found, limits = self.stepper.steps, [], None
+        x = self._sample(steps)
+        final = self.stepper.final_cost(x)
+        later = self._fit_values(self._inputs(x), final, final.isfinite())
+        for step in reversed(range(steps)):
+            x = self._sample(step)
+            del self.territory.states[step + 1]
+            inputs = self._inputs(x)
+            play, limits = self._step(step, x, inputs, later, self.cubature.draw(self.source), limits)
+            if step in knots:
+                assert self.actions.function is not None
+                found.append((self.actions.function, limits))
+            if step:
+                later = self._fit_values(inputs, play.value, play.unsettled < _UNSETTLED)
+            report(steps - 1 - step, steps)
+        return found[::-1]
+
+    def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
+        raise NotImplementedError

@@ -1,0 +1,78 @@
+"""What a sweep starts from: where the states go, in what units, and what depends on what."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.model.territory import Territory, explore, warp
+from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.solvers.induction.domain import Domain
+from pyg_ntm.solvers.induction.structure import Structure, measure, probe_steps
+from pyg_ntm.solvers.settings import Settings
+
+_ALIKE = 3.0  # players whose spreads are within this factor of the usual one share their units
+
+
+@dataclass(frozen=True)
+class Job:
+    """What stays the same for a whole solve."""
+
+    stepper: Stepper
+    settings: Settings
+    domain: Domain
+    links: sp.csr_array
+    ranks: Ranks
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`centre` and `scale` `[N, d]` standardise the warped states."""
+
+    strategy: Strategy
+    territory: Territory
+    structure: Structure
+    knee: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def point(self) -> tuple[Tensor, Tensor]:
+        """The same centre and scale in the game's own units."""
+        logged = self.knee > 0
+        centre = torch.where(logged, self.knee * self.centre.sinh(), self.centre)
+        return centre, self.scale * centre.where(logged, 1.0)
+
+    def suits_float32(self) -> bool:
+        return bool(((self.centre.abs() < 100 * self.scale) & (self.scale < 1e9)).all())
+
+
+# Told the step that is done, and how many a sweep has if that is known.
+Report = Callable[[int, int | None], None]
+
+
+def constant(action: Tensor) -> Strategy:
+    return lambda t, x: action.to(x.dtype)[..., None].expand(-1, -1, len(x)).movedim(-1, 0)
+
+
+def look_around(job: Job, strategy: Strategy, seed: int) -> Territory:
+    """A few paths, kept at a few steps."""
+    stepper = job.stepper
+    paths = min(128, max(8, 2**17 // (stepper.players * stepper.d)))
+    return explore(stepper, strategy, paths, seed, {*probe_steps(stepper), stepper.steps})
+
+
+def survey(job: Job, strategy: Strategy, territory: Territory) -> Survey:
+    # Like players get the very same units, so that a network can serve them all.
+    knee = territory.knee
+    least = knee.where(knee > 0, torch.inf).amin(0)
+    knee = torch.where((knee > 0) & (knee < 1e3 * least), least, knee)
+    centre = torch.stack([warp(x, knee).mean(0) for x in territory.states.values()]).mean(0)
+    scale, usual = territory.spread, territory.spread.median(0).values
+    scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
+    middle = centre.quantile(0.5, 0) if len(centre) < 2**20 else centre.median(0).values
+    centre = middle.where((centre - middle).abs() < 2 * scale, centre)
+    structure = measure(territory, strategy, job.domain, job.links)
+    return Survey(strategy, territory, structure, knee, centre, scale)

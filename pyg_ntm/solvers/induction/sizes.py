@@ -1,0 +1,105 @@
+"""How large a sweep's balls, samples and networks are. Each `level` up costs about twice as much.
+
+Sizes follow from counts and from `tol`, never from the clock, so that a seed decides the result.
+"""
+
+import math
+from dataclasses import dataclass
+
+from pyg_ntm.nn.gated_net import Shape
+from pyg_ntm.solvers.induction.setting import Job, Survey
+from pyg_ntm.solvers.induction.structure import hops
+
+_ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
+_RICH = 24  # players, up to which each reads all the hidden units
+
+
+@dataclass(frozen=True)
+class Balls:
+    size: int | None  # the nodes in an ordinary player's ball, or None for everyone
+    radius: int
+    rank: int  # of a value that is kept as vectors
+
+
+def ball_sizes(job: Job, survey: Survey, level: int, for_views: bool = False) -> Balls:
+    stepper, reach = job.stepper, survey.structure.reach
+    players, states = stepper.players, stepper.players * stepper.d
+    size = min(max(math.sqrt((4e5 if for_views else 2.5e6) / states / stepper.d), 16), 72)
+    size *= 1.6**level * max(1.0, 1e-3 / job.settings.tol) ** (1 / 6)
+    radius = min(job.settings.depth or 99, 2 + 2 * hops(reach) + 2 * level + 2 * (size > 40))
+    rank = round((6 + 2 * stepper.d + 2 * stepper.m) * 1.6**level)
+    crowded = math.isinf(reach) or job.links.nnz > players**2 / 8 or size > players
+    if states <= _ALWAYS_WHOLE or (crowded and states <= _WHOLE_IF_NEEDED):
+        return Balls(None, radius, max(rank, int(1e8 / players / states**2)))
+    return Balls(round(size), radius, rank)
+
+
+@dataclass(frozen=True)
+class Networks:
+    paths: int
+    values: list[Shape]  # from the simplest up
+    actions: list[Shape]
+    value_aim: float
+    action_aim: float
+    rounds: int  # of fitting, at a step
+    colours: int  # of the noise
+    pairs: int  # of draws, at most
+    accuracy: float  # of a step's game, relative to the actions
+
+
+def is_rich(job: Job) -> bool:
+    return job.stepper.players <= _RICH
+
+
+def view_count(job: Job, level: int) -> int:
+    stepper = job.stepper
+    states, d = stepper.players * stepper.d, stepper.d
+    if is_rich(job):
+        return states if states <= max(12, 2 * d) + 2 * level else 2 * d + 6 + 2 * level
+    return 2 * d + 2 + stepper.m + min(d, 3) + 2 * level
+
+
+def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -> Networks:
+    stepper, structure, settings = job.stepper, survey.structure, job.settings
+    players, d, rich = stepper.players, stepper.d, is_rich(job)
+    width = settings.width or (12 if rich else 8) + 4 * level
+    on_edges = players > 2 and 0 < structure.reach < math.inf and job.links.nnz <= 16 * players
+    sizes = {"views": views, "raw": d * bool(survey.knee.any()), "states": d, "code": code}
+    layers = {
+        "width": width,
+        "messages": (5 + d + 2 * level) * on_edges,
+        "seen": views if rich else min(views, 2 * d + 1 + level),
+        "channels": 0 if rich else 1 + stepper.m + level,
+    }
+    # A value's messages would need a backward pass for each team.
+    of_values = layers | ({"messages": 0} if structure.moves_others else {})
+    values = [
+        Shape(**sizes, degree=2),
+        Shape(**sizes, degree=2, gate=0),
+        Shape(**sizes, degree=2, gate=int(rich), **of_values),
+    ]
+    actions = [
+        Shape(**sizes, degree=1),
+        Shape(**sizes, degree=0, gate=1),
+        Shape(**sizes, degree=int(rich), gate=1, **layers),
+    ]
+    most_own = max(sum(values[-1].own), sum(actions[-1].own))
+    if rich:
+        paths = max(3.2 * most_own, min(3000 / players, 1000) * 1.4**level)
+    else:
+        paths = max((1.6 + level / 2) * most_own, min(6e5 / players, 5 * most_own * 1.4**level))
+    paths = 16 * math.ceil(max(settings.paths or paths, 1.3 * most_own) / 16)
+    colours = players if players * stepper.noises <= 12 else 8 if rich else 2 + level
+    colours = max(colours, min(players, 4 * structure.controls_noise))
+    closeness = settings.tol / 1e-3 / 3**level
+    return Networks(
+        paths,
+        values,
+        actions,
+        value_aim=(3e-9 if rich else 2e-7) * closeness * min(1.0, 50 / stepper.steps) ** 0.5,
+        action_aim=(5e-6 if rich else 1e-4) * closeness,
+        rounds=2 + level,
+        colours=colours,
+        pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
+        accuracy=(3e-3 if rich else 1e-2) * math.sqrt(closeness),
+    )
