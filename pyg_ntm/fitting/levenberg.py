@@ -14,6 +14,7 @@ from pyg_ntm.nn.gated_net import NET, Function, Inputs, Shape
 _HEADROOM = 1.5  # how far beyond the largest exponent seen the gate stays exponential
 _LARGEST_EXPONENT = 30.0
 _TRIES = 5
+_OUTLIER = 3.0  # times the mean absolute residual
 
 
 class Targets(NamedTuple):
@@ -54,16 +55,33 @@ def _by_block(shape: Shape, values: tuple[float, ...], like: Tensor) -> Tensor:
 
 
 class Problem:
-    """Minimises the mean squared residual plus `ridge` `[n, outputs, 1]` times the squared weights."""
+    """Minimises the mean squared residual, plus a ridge in proportion to the `misfit` expected."""
 
-    def __init__(self, inputs: Inputs, targets: Targets, shape: Shape, ridge: Tensor) -> None:
-        self.inputs, self.targets, self.shape, self.ridge = inputs, targets, shape, ridge
+    def __init__(self, inputs: Inputs, targets: Targets, shape: Shape, misfit: Tensor) -> None:
+        self.inputs, self.targets, self.shape, self._given = inputs, targets, shape, targets
         # Where the gate can say what the polynomial can, it should: it then extrapolates rightly.
-        prior = _by_block(shape, (1.0, 1.0, 0.01, 1.0, 1.0), ridge)
-        prior[0] = 0
-        self.prior = ridge * prior
-        self.bent = _by_block(shape, (0.0, 0.0, 0.0, 1.0, 1.0), ridge)
-        self.rounding = 10 * torch.finfo(ridge.dtype).eps
+        self._shares = _by_block(shape, (1.0, 1.0, 0.01, 1.0, 1.0), misfit)
+        self._shares[0] = 0
+        self.bent = _by_block(shape, (0.0, 0.0, 0.0, 1.0, 1.0), misfit)
+        self.rounding = 10 * torch.finfo(misfit.dtype).eps
+        self._expect(misfit)
+
+    def _expect(self, misfit: Tensor) -> None:
+        self.misfit = misfit.clamp(max=1e-2)
+        self.ridge = 1e-14 + 3 * self.misfit / self.targets.value.shape[2]
+        self.prior = self.ridge * self._shares
+
+    def refocus(self, now: Attempt) -> Attempt:
+        """Let the ridge follow the misfit down, and give outliers Huber's weights."""
+        given = self._given.weight
+        miss = (now.residual / now.weight).nan_to_num(0, 0, 0)
+        size = (miss * given).abs()
+        share = (_OUTLIER * size.mean(2, keepdim=True) / size).nan_to_num(1, 1).clamp(max=1).sqrt()
+        self.targets = self._given._replace(weight=given * share)
+        weight = self.targets.weight * (now.weight > 0)
+        now = now._replace(residual=miss * weight, weight=weight)
+        self._expect(torch.minimum(self.misfit, now.misfit))
+        return now
 
     def loss(self, now: Attempt) -> Tensor:
         return now.misfit + (self.prior * now.function.own.square()).sum(2, keepdim=True)

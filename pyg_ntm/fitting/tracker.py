@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyg_ntm.fitting.levenberg import Problem, Targets, attempt, capped, uncapped
+from pyg_ntm.fitting.levenberg import Attempt, Problem, Targets, attempt, capped, uncapped
 from pyg_ntm.nn.gated_net import Function, Inputs, Shape, square_part
 from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.distributed import Ranks
 
 _ROWS = 6000  # that a step of the shared weights sees
-_FRESH_ROUNDS = 40
+_FRESH_ROUNDS, _TRIAL_ROUNDS = 40, 6
+_SHARPNESS = (1.0, 2.5, 5.0)  # of the first layers of the networks that a fresh fit tries
 _WORTH = 0.6  # a larger network is kept if it leaves less than this of the misfit
+_LOST = 1e3  # times the aim: a fit this poor takes more rounds, or starts afresh
 
 
 class Tracker:
@@ -32,9 +34,8 @@ class Tracker:
         self.ladder, self.aim, self.rounds = ladder, aim, rounds
         self.generator, self.ranks = generator, ranks
         self.function: Function | None = None
-        self.misfit, self._retry_above = 0.0, aim
-        self._misfits, self._own_damping = torch.zeros(()), torch.zeros(())
-        self._damping = 1e-4
+        self.misfit, self._retry_above, self._damping = 0.0, aim, 1e-4
+        self._misfits = self._own_damping = torch.zeros(())
 
     def fit(self, inputs: Inputs, targets: Targets, unit: Tensor) -> Function:
         """`targets` are in `unit` `[n, outputs, 1]`."""
@@ -45,35 +46,39 @@ class Tracker:
             own[..., : sum(self.function.shape.own[:3])] *= self.function.unit / unit
             self._improve(self.function._replace(own=own, unit=unit), inputs, targets, self.rounds)
         assert self.function is not None
-        for shape in self.ladder[self.ladder.index(self.function.shape) + 1 :]:
-            if not self.misfit > self._retry_above:
-                return self.function
-            simpler = vars(self).copy()
-            self._start(self._grown(self.function, shape, inputs), inputs, targets)
-            if not self.misfit < _WORTH * simpler["misfit"]:
-                vars(self).update(simpler)
-        if self.function.shape != self.ladder[-1] and self.misfit > self._retry_above:
-            self._retry_above = 4 * self.misfit
+        if not self.misfit > self._retry_above:
+            return self.function
+        rung = self.ladder.index(self.function.shape)
+        for shape in self.ladder[min(rung + 1, len(self.ladder) - 1) :]:
+            if self.misfit > self._retry_above:
+                simpler = vars(self).copy()
+                self._start(self._grown(self.function, shape, inputs), inputs, targets)
+                if not self.misfit < _WORTH * simpler["misfit"]:
+                    vars(self).update(simpler)
+        if self.function.shape.width:
+            self._retry_above = max(30 * self.misfit, 10 * _LOST * self.aim)
+        elif self.misfit > self._retry_above:
+            self._retry_above = 5 * self.misfit
         return self.function
 
-    def adopt(self, function: Function, misfit: float) -> None:
-        """Go on from another fit's weights."""
-        self.function, self.misfit = function, misfit
-        self._misfits = torch.full_like(function.unit, misfit)
-        self._own_damping, self._damping = self._misfits.clamp(min=1e-9), max(misfit, 1e-9)
-
     def _fresh(self, shape: Shape, unit: Tensor) -> Function:
-        layers = [unit.new_zeros(0)]
-        for outputs, inputs in shape.shared:
-            layer = torch.randn(outputs, inputs, generator=self.generator, device=unit.device)
-            layers.append((layer * min(0.6, inputs**-0.5)).flatten().to(unit.dtype))
         own = unit.new_zeros(*unit.shape[:2], sum(shape.own))
-        return Function(shape, torch.cat(layers), own, torch.zeros_like(unit), unit)
+        return Function(shape, self._random(shape, unit, 1.0), own, torch.zeros_like(unit), unit)
+
+    def _random(self, shape: Shape, like: Tensor, sharpness: float) -> Tensor:
+        layers = [like.new_zeros(0)]
+        for index, (outputs, inputs) in enumerate(shape.shared):
+            layer = torch.randn(outputs, inputs, generator=self.generator, device=like.device)
+            layer[:, :-1] *= sharpness if index <= bool(shape.messages) else 1
+            layers.append((layer * min(0.6, inputs**-0.5)).flatten().to(like.dtype))
+        return torch.cat(layers)
 
     def _grown(self, simpler: Function, shape: Shape, inputs: Inputs) -> Function:
         function = self._fresh(shape, simpler.unit)
         exponent = function.own.split(shape.own, 2)[3]
-        if simpler.shape.gate < 0 and simpler.shape.degree == 2 and not shape.width:
+        if simpler.shape.gate >= 0:
+            exponent.copy_(simpler.own.split(simpler.shape.own, 2)[3])
+        elif simpler.shape.degree == 2 and not shape.width:
             # If the quadratic is the start of an exponential, its terms tell which.
             square = square_part(simpler.own, shape.views + shape.raw)
             slope = simpler.own[..., 1 : shape.views + shape.raw + 1]
@@ -84,67 +89,86 @@ class Tracker:
         return function
 
     def _start(self, function: Function, inputs: Inputs, targets: Targets) -> None:
-        self.adopt(function, self.misfit)
+        self._misfits = torch.full_like(function.unit, self.misfit)
         self._own_damping, self._damping = torch.full_like(function.unit, 1e-4), 1e-4
+        if function.shape.width:
+            players, tried = self._some(targets), []
+            for sharpness in _SHARPNESS:
+                other = function._replace(shared=self._random(function.shape, function.unit, sharpness))
+                tried.append(self._move_shared(uncapped(other), inputs, targets, players, _TRIAL_ROUNDS))
+                self._damping = 1e-4
+                if tried[-1][1] < 30 * self.aim:
+                    break
+            function = min(tried, key=lambda pair: pair[1])[0]
         self._improve(function, inputs, targets, _FRESH_ROUNDS)
 
-    def _problem(self, shape: Shape, inputs: Inputs, targets: Targets, players: slice | Tensor) -> Problem:
-        ridge = 1e-12 + 3 * self._misfits[players].clamp(max=1e-2) / targets.value.shape[2]
-        return Problem(inputs.of(players), targets.of(players), shape, ridge)
+    def _some(self, targets: Targets) -> Tensor | slice:
+        """The players that a step of the shared weights sees."""
+        count, outputs, paths = targets.value.shape
+        if count * outputs * paths <= 2 * _ROWS:
+            return slice(0, count)
+        order = torch.randperm(count, generator=self.generator, device=targets.value.device)
+        return order[: max(2, _ROWS // (outputs * paths))].sort().values
+
+    def _begin(
+        self, function: Function, inputs: Inputs, targets: Targets, players: slice | Tensor
+    ) -> tuple[Problem, Attempt]:
+        parts = inputs.of(players), targets.of(players)
+        problem = Problem(*parts, function.shape, self._misfits[players])
+        return problem, attempt(function.of(players), *parts)
 
     def _improve(self, function: Function, inputs: Inputs, targets: Targets, rounds: int) -> None:
         function, (count, outputs, paths) = uncapped(function), targets.value.shape
-        shape = function.shape
+        shape, fresh = function.shape, rounds > self.rounds
         if shape.width:
-            function = self._move_shared(function, inputs, targets, rounds)
-            rounds = 0 if count * outputs * paths <= 2 * _ROWS else min(rounds, 6)
+            players = self._some(targets)
+            function = self._move_shared(function, inputs, targets, players, rounds)[0]
+            rounds = 1 if isinstance(players, slice) else 8 if fresh else rounds
         elif shape.gate < 0 and targets.side is None:
             rounds = 1
-        size = outputs * paths * sum(shape.own)
-        batch = max(1, 2 * memory.batch_elements(function.own.device) // size)
-        batch = min(batch, -(-count // self.ranks.size))
+        elif not fresh:
+            rounds += 2
+        batch = 2 * memory.batch_elements(function.own.device) // (outputs * paths * sum(shape.own))
+        batch = min(max(1, batch), -(-count // self.ranks.size))
         own, cap, misfits, damping = (
             torch.zeros_like(part) for part in (function.own, *[function.cap] * 3)
         )
         for first in range(self.ranks.rank * batch, count, self.ranks.size * batch):
             part = slice(first, min(first + batch, count))
-            problem = self._problem(shape, inputs, targets, part)
-            now, held = attempt(function.of(part), problem.inputs, problem.targets), self._own_damping[part]
+            problem, now = self._begin(function, inputs, targets, part)
+            held = self._own_damping[part]
             for done in range(rounds):
+                now = problem.refocus(now) if done or shape.width else now
                 before = now.misfit.mean()
                 now, held = problem.own_step(now, held)
                 after = now.misfit.mean()
-                stalled = after > 0.8 * before and (done > 5 or rounds <= self.rounds)
-                if after < self.aim / 10 or stalled or after < 1.5 * self.misfit < before / 3 < 1e-3:
+                stalled = after > 0.8 * before and (done > 7 or not fresh)
+                if after < self.aim / 30 or stalled or (not fresh and after < 1.3 * self.misfit):
                     break
             own[part], cap[part] = now.function.own, capped(now, problem.inputs).cap
             misfits[part], damping[part] = now.misfit, held
         self.ranks.add_up(own, cap, misfits, damping)
-        self.function = function._replace(own=own, cap=cap)
-        self._misfits, self._own_damping = misfits / (1 - min(0.8, own.shape[2] / paths)) ** 2, damping
+        self.function, self._own_damping = function._replace(own=own, cap=cap), damping
+        self._misfits = misfits / (1 - min(0.8, own.shape[2] / paths)) ** 2
         self.misfit = float(self._misfits.mean())
 
-    def _move_shared(self, function: Function, inputs: Inputs, targets: Targets, rounds: int) -> Function:
-        count, outputs, paths = targets.value.shape
-        players: Tensor | slice = slice(0, count)
-        if count * outputs * paths > 2 * _ROWS:
-            order = torch.randperm(count, generator=self.generator, device=function.own.device)
-            players = order[: max(2, _ROWS // (outputs * paths))].sort().values
-        problem = self._problem(function.shape, inputs, targets, players)
-        now = attempt(function.of(players), problem.inputs, problem.targets)
+    def _move_shared(
+        self, function: Function, inputs: Inputs, targets: Targets, players: slice | Tensor, rounds: int
+    ) -> tuple[Function, float]:
+        problem, now = self._begin(function, inputs, targets, players)
         now, _ = problem.own_step(now, self._own_damping[players])
-        for done in range(rounds):
+        slow, fresh = 0, rounds > self.rounds
+        for done in range(rounds if fresh else 4 * rounds):
+            now = problem.refocus(now)
             before = now.misfit.mean()
-            if before < self.aim:
+            if before < self.aim or (not fresh and done >= rounds and before < _LOST * self.aim):
                 break
             now, self._damping = problem.shared_step(now, self._damping)
-            if now.misfit.mean() > (0.93 if rounds > self.rounds else 0.7) * before and (
-                rounds <= self.rounds or done > 12
-            ):
+            slow = slow + 1 if now.misfit.mean() > (0.9 if fresh else 0.7) * before else 0
+            if slow > (3 if fresh else before > _LOST * self.aim):
                 break
-            if rounds > self.rounds:  # the ridge follows the misfit down
-                self._misfits = self._misfits.clamp(max=float(now.misfit.mean()))
-                problem = self._problem(function.shape, inputs, targets, players)
         own = function.own.clone()
         own[players] = now.function.own
-        return function._replace(shared=now.function.shared, own=own)
+        shared, misfit = now.function.shared.clone(), now.misfit.mean()
+        self.ranks.agree(shared, own, misfit)
+        return function._replace(shared=shared, own=own), float(misfit)

@@ -10,7 +10,7 @@ from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds
 
 _EXPLODED = 1e15  # its square still fits in float32
-_KNEE = 1 / 30  # of the least state seen: below this the logarithm gives way to a line
+_KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
 
 
 def warp(x: Tensor, knee: Tensor) -> Tensor:
@@ -107,18 +107,21 @@ def explore(
             samples.append((x, action))
         square = square + action.square().mean(0).nan_to_num(0, 0, 0)
         cost = cost + stepper.decay**step * running.mean(0)
-        least = torch.minimum(least, x.amin(0))
+        least = torch.minimum(least, x)
     held = ~(after.abs() < _EXPLODED)
     blown, x = held.to(x.dtype).mean(), torch.where(held, x, after)
     if keep is None or stepper.steps in keep:
         states[stepper.steps] = x
     samples.append((x, action))
     cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x).mean(0)
-    least = torch.minimum(least, x.amin(0))
+    least = torch.minimum(least, x)
     x, action = (part[:16] for part in samples[len(samples) // 2])
-    knee = _KNEE * least * _stays_positive(stepper, x, action, least > 0)
+    # An Euler step takes a rare path below zero even where the game itself would not.
+    so_far, least = (least > 0).sum(0) >= 0.9 * paths, least.where(least > 0, torch.inf).amin(0)
+    x = x.where(~so_far | (x > 0), least)
+    knee = torch.where(_stays_positive(stepper, x, action, so_far), _KNEE * least, 0.0)
     spread = _spread(stepper, [warp(x, knee) for x, _ in samples], knee > 0)
-    unit = torch.where(knee > 0, x.abs().mean(0), 1.0) * spread
+    unit = torch.where(knee > 0, x.abs().median(0).values, 1.0) * spread
     action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
     return Territory(stepper, states, knee, spread, action_size, lever, cost, float(blown))
 
@@ -145,7 +148,17 @@ def _stays_positive(stepper: Stepper, x: Tensor, action: Tensor, so_far: Tensor)
     return result
 
 
+def trimmed(x: Tensor) -> Tensor:
+    """States with the paths that are far from all others drawn in."""
+    if len(x) < 32:
+        return x
+    middle = x.median(0).values
+    far = 4 * (x - middle).abs().kthvalue(int(0.9 * len(x)), 0).values
+    return x.clamp(middle - far, middle + far)
+
+
 def _spread(stepper: Stepper, samples: list[Tensor], logged: Tensor) -> Tensor:
+    samples = [trimmed(x) for x in samples]
     means = torch.stack([x.mean(0) for x in samples])
     scatter = torch.stack([(x - x.mean(0)).square().mean(0) for x in samples]).mean(0).sqrt()
     spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))

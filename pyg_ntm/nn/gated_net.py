@@ -89,7 +89,7 @@ class GatedNet(MessagePassing):
     .. math:: p(q) + b \cdot h + r(q)\,\exp(u \cdot q + g \cdot h),
 
     where the polynomials :math:`p, r` and the vectors :math:`b, u, g` are its own. The hidden units
-    are two tanh layers, shared by all, on the views and on the mean of a message that is nonlinear
+    are two layers, shared by all, on the views and on the mean of a message that is nonlinear
     in each edge's two ends. Above ``cap`` the exponential goes on as a straight line.
 
     Shapes:
@@ -121,7 +121,7 @@ class GatedNet(MessagePassing):
         code = inputs.code[..., None].expand(-1, -1, views.shape[2])
         radius = own.square().mean(1, keepdim=True) - 1
         first = torch.cat([views[:, : shape.seen], radius, *heard, code], 1)
-        first = _linear(layers[0], first, taps).tanh()
+        first = _bend(_linear(layers[0], first, taps))
         units = torch.cat([*heard, first, _linear(layers[1], first, taps).tanh()], 1)
         return _linear(layers[2], units, taps) if shape.channels else units
 
@@ -129,7 +129,7 @@ class GatedNet(MessagePassing):
         self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Any
     ) -> Tensor:
         bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(len(layer) - 1, 1)
-        return torch.cat([bent.tanh(), squared.square()], 1) * share[:, None, None]
+        return torch.cat([_bend(bent), squared.square()], 1) * share[:, None, None]
 
     def read(
         self, shape: Shape, inputs: Inputs, hidden: Tensor | None, own: Tensor, cap: Tensor
@@ -196,6 +196,12 @@ def _linear(layer: Tensor, x: Tensor, taps: Taps | None) -> Tensor:
     if taps is not None:
         taps.append((x, y))
     return y
+
+
+def _bend(y: Tensor) -> Tensor:
+    """A third of the units are sines, for what is periodic."""
+    waves = y.shape[1] // 3
+    return torch.cat([y[:, :waves].sin(), y[:, waves:].tanh()], 1)
 
 
 def _gate(exponent: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:

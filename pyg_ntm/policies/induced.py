@@ -91,6 +91,13 @@ class AffinePolicy(InducedPolicy):
         return record, tensors | {"gain": self.gain, "offset": self.offset, "centre": self.centre}
 
 
+def constant_policy(times: Times, action: Tensor, states: int) -> AffinePolicy:
+    """The same `action` `[N, m]` at all times and states."""
+    players, edges = len(action), torch.zeros(2, 0, dtype=torch.int32, device=action.device)
+    layer, times = EdgeSum(edges, (players * states, action.numel())), Times(times.h, times.steps, [0])
+    return AffinePolicy(times, layer, action.new_zeros(1, 0), action[None], action.new_zeros(1, players, states))
+
+
 @dataclass(frozen=True)
 class Sight:
     """What each player sees: a few linear views of its standardised ball, and its edges."""
@@ -127,19 +134,18 @@ _SIGHT = ("weight", "knee", "centre", "scale", "code", "edge_index", "share")
 
 
 class NetworkPolicy(InducedPolicy):
-    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` keep it off open ends."""
+    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` bound what it extrapolates."""
 
     kind = "network"
 
     def __init__(
-        self, times: Times, sight: Sight, functions: Sequence[Function], limits: Tensor | None
+        self, times: Times, sight: Sight, functions: Sequence[Function], limits: Tensor
     ) -> None:
         super().__init__(times, sight.layer, max(1, *(f.shape.width for f in functions)))
         self.sight, self.functions, self.limits = sight, functions, limits
 
     def _at(self, knot: int, x: Tensor) -> Tensor:
-        action = self.functions[knot](self.sight(x))
-        return action if self.limits is None else action.clamp(*self.limits[knot].to(x))
+        return self.functions[knot](self.sight(x)).clamp(*self.limits[knot].to(x))
 
     def parameters_at_a_time(self) -> int:
         most = max(f.shared.numel() + f.own.numel() for f in self.functions)
@@ -151,7 +157,7 @@ class NetworkPolicy(InducedPolicy):
         tensors |= {f"sight.{name}": getattr(self.sight, name) for name in _SIGHT}
         for name in Function._fields[1:]:
             tensors[name] = torch.cat([getattr(f, name).flatten() for f in self.functions])
-        return record, tensors | ({} if self.limits is None else {"limits": self.limits})
+        return record, tensors | {"limits": self.limits}
 
 
 def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int]) -> InducedPolicy:
@@ -178,4 +184,4 @@ def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int
         Function(shape, shared[k], own[k].view(heads), cap[k], unit[k])
         for k, shape in enumerate(shapes)
     ]
-    return NetworkPolicy(times, sight, functions, tensors.get("limits"))
+    return NetworkPolicy(times, sight, functions, tensors["limits"])

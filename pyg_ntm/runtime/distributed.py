@@ -22,6 +22,11 @@ class Ranks:
         for tensor in tensors if self.size > 1 else ():
             dist.all_reduce(tensor)
 
+    def agree(self, *tensors: Tensor) -> None:
+        """Replace each tensor by the first rank's, where rounding may have made them differ."""
+        for tensor in tensors if self.size > 1 else ():
+            dist.broadcast(tensor, 0)
+
     def from_first(self, value: Any) -> Any:
         """The first rank's `value`."""
         box = [value]

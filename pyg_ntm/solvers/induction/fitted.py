@@ -1,6 +1,5 @@
 """The backward sweep for any game: solve each step at sampled states, and fit what was found."""
 
-import itertools
 import math
 
 import numpy as np
@@ -21,7 +20,7 @@ from pyg_ntm.solvers.induction.cubature import Cubature, Draws
 from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
 from pyg_ntm.solvers.induction.setting import Job, Report, Survey
 from pyg_ntm.solvers.induction.sizes import Networks, is_rich
-from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame, joined
+from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.views import own_views
 
 _WIDEST = 1.3  # of the spread: each sampled state is moved by up to this, typically
@@ -29,6 +28,7 @@ _STORED = 2**20  # states at one time, beyond which one path serves several samp
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
+_ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy may go
 
 
 class FittedSweep:
@@ -99,7 +99,8 @@ class FittedSweep:
             x = states[picked % len(states), picked % states.shape[1]]
         else:
             x = territory.states[step][picked % len(territory.states[step])]
-        x = paths_innermost(x)
+        knee = territory.knee
+        x = paths_innermost(x.where((knee == 0) | (x > 0), x.median(0).values) if self.sight.warps else x)
         amount = _WIDEST * ((picked * 0.618034) % 1).to(x.dtype)[:, None, None]
         noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
         moved = territory.shift(x, amount * noise.movedim(-1, 0))
@@ -111,11 +112,12 @@ class FittedSweep:
     def _fit_values(self, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
         """By relative error where values are large, so that a rare state does not decide the fit."""
         value = value.where(usable & value.isfinite(), torch.nan).T[:, None]
-        value = value - value.nanmedian(2, keepdim=True).values
+        middle = value.nanmedian(2, keepdim=True).values
+        value = value - middle
         typical = value.abs().nanmedian(2, keepdim=True).values
         unit = torch.maximum(1.5 * typical, 0.3 * value.abs().nanmean(2, keepdim=True).clamp(max=1e3 * typical.where(typical > 0, torch.inf)))
-        flat = ~(unit > 0)
-        unit = unit.where(~flat, 1e-30)
+        rounding = 1e5 * max(self.stepper.precision**1.5, 1e-15) * middle.abs()
+        unit = torch.maximum(unit, rounding).nan_to_num(0).clamp(min=1e-30)
         value = value / unit
         weight = (1 + (value / 3).square()).rsqrt()
         targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
@@ -133,11 +135,14 @@ class FittedSweep:
         weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None]
         return self.actions.fit(inputs, Targets(value, weight, side), unit)
 
-    def _limits(self, action: Tensor) -> Tensor:
-        """`[2, N, m, 1]`: half the way from the actions found to an open end."""
-        domain, (least, most) = self.job.domain, action.aminmax(dim=0)
-        low = torch.where(domain.open_low, (least + domain.low) / 2, -torch.inf)
-        return torch.stack([low, torch.where(domain.open_high, (most + domain.high) / 2, torch.inf)])[..., None]
+    def _limits(self, action: Tensor, usable: Tensor) -> Tensor:
+        """`[2, N, m, 1]`: well beyond the actions found, but short of an open end."""
+        domain, usable = self.job.domain, (usable | ~usable.any(0))[..., None]
+        least, most = action.where(usable, torch.inf).amin(0), action.where(usable, -torch.inf).amax(0)
+        room = _ROOM * (most - least)
+        low = torch.maximum(least - room, ((least + 9 * domain.low) / 10).where(domain.open_low, -torch.inf))
+        high = torch.minimum(most + room, ((most + 9 * domain.high) / 10).where(domain.open_high, torch.inf))
+        return torch.stack([low, high])[..., None].to(action)
 
     def _play(self, step: int, x: Tensor, guess: Tensor, later: Function, draws: Draws, cold: bool) -> Play:
         structure, stepper, ranks = self.survey.structure, self.stepper, self.job.ranks
@@ -171,17 +176,16 @@ class FittedSweep:
         else:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
-        self._fit_actions(inputs, play.action, (play.unsettled < _UNSETTLED) & play.value.isfinite())
+        usable = (play.unsettled < _UNSETTLED) & play.value.isfinite()
+        self._fit_actions(inputs, play.action, usable)
         threads.adapt()
-        return play, self._limits(play.action)
+        return play, self._limits(play.action, usable)
 
     def run(self, report: Report) -> NetworkPolicy:
         times = grid_times(self.job)
         found = self._settle(report) if self.stepper.endless else self._backwards(report, set(times.knots))
-        domain = self.job.domain
-        functions = [Function(f.shape, *(part.clone() for part in f[1:])) for f, _ in found]  # type: ignore[union-attr]
-        limits = torch.stack([limit for _, limit in found]) if (domain.open_low | domain.open_high).any() else None
-        return NetworkPolicy(times, self.sight, functions, limits)
+        functions, limits = zip(*found, strict=True)
+        return NetworkPolicy(times, self.sight, functions, torch.stack(limits))
 
     def _backwards(self, report: Report, knots: set[int]) -> list[tuple[Function, Tensor]]:
         steps, found, limits = self.stepper.steps, [], None
@@ -202,4 +206,44 @@ class FittedSweep:
         return found[::-1]
 
     def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
-        raise NotImplementedError
+        """Without a horizon: repeat one step, on one sample, until its solution stays as it is."""
+        stepper, domain, x = self.stepper, self.job.domain, self._sample(0)
+        inputs, draws = self._inputs(x), self.cubature.draw(self.source)
+        action = domain.toward(domain.start.to(x), self.survey.strategy(0.0, x), 0.999)
+        # A first value that cares for the states keeps the first actions from spending them all.
+        value = stepper.move(0.0, x, action).cost * min(20, 1 / (1 - stepper.decay))
+        usable, trend = value.isfinite(), Trend(0.03 * math.sqrt(self.job.settings.tol))
+        for done in range(4 * stepper.steps + 100):
+            later = self._fit_values(inputs, value, usable)
+            play = self._play(0, x, action, later, draws, not done)
+            action, value = play.action, play.value
+            usable = (play.unsettled < _UNSETTLED) & value.isfinite()
+            report(done, None)
+            threads.adapt()
+            if trend.has_settled(action, later.unit):
+                break
+        else:
+            if trend.is_growing:
+                self.trouble = Trouble(INFINITE, 0, int(later.unit.argmax()))
+        return [(self._fit_actions(inputs, action, usable), self._limits(action, usable))]
+
+
+class Trend:
+    """Tells when actions have come within `accuracy` of their limit, from ever longer spans."""
+
+    def __init__(self, accuracy: float) -> None:
+        self.accuracy, self.count, self.due = accuracy, 0, 4
+        self.earlier: tuple[Tensor, Tensor] | None = None
+        self.is_growing = False
+
+    def has_settled(self, action: Tensor, unit: Tensor) -> bool:
+        self.count += 1
+        if self.count < self.due:
+            return False
+        earlier, self.earlier, self.due = self.earlier, (action, unit), math.ceil(1.3 * self.count) + 2
+        if earlier is None:
+            return False
+        size = action.square().mean(0).sqrt().clamp(min=1e-30)
+        change = ((action - earlier[0]) / size).abs().median(0).values.square().mean().sqrt()
+        self.is_growing = bool((unit > 1.5 * earlier[1]).any())
+        return bool(change < self.accuracy) and not self.is_growing

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.model.territory import Territory, explore, warp
+from pyg_ntm.model.territory import Territory, explore, trimmed, warp
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.induction.domain import Domain
 from pyg_ntm.solvers.induction.structure import Structure, measure, probe_steps
@@ -69,7 +69,7 @@ def survey(job: Job, strategy: Strategy, territory: Territory) -> Survey:
     knee = territory.knee
     least = knee.where(knee > 0, torch.inf).amin(0)
     knee = torch.where((knee > 0) & (knee < 1e3 * least), least, knee)
-    centre = torch.stack([warp(x, knee).mean(0) for x in territory.states.values()]).mean(0)
+    centre = torch.stack([trimmed(warp(x, knee)).mean(0) for x in territory.states.values()]).mean(0)
     scale, usual = territory.spread, territory.spread.median(0).values
     scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
     middle = centre.quantile(0.5, 0) if len(centre) < 2**20 else centre.median(0).values

@@ -79,6 +79,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         Shape(**sizes, degree=2, gate=int(rich), **of_values),
     ]
     actions = [
+        Shape(**sizes, degree=0),
         Shape(**sizes, degree=1),
         Shape(**sizes, degree=0, gate=1),
         Shape(**sizes, degree=int(rich), gate=1, **layers),
