@@ -10,8 +10,10 @@ from torch import Tensor
 from pyg_ntm.equilibrium import container, identity
 from pyg_ntm.equilibrium.result import Equilibrium, Outcome
 from pyg_ntm.model.game import Game, check_game
+from pyg_ntm.policies import induced
 from pyg_ntm.policies.architecture import (
     CUSTOM,
+    INDUCED,
     MAX_DEPTH,
     MAX_WIDTH,
     POLICIES,
@@ -66,7 +68,15 @@ class _Mismatch(ValueError):
 def assemble(
     game: Game, record: dict[str, Any], tensors: dict[str, Tensor], factory: Factory | None
 ) -> Equilibrium:
-    architecture, outcome = Architecture(**record["architecture"]), Outcome(**record["outcome"])
+    residuals = tensors["residuals"].to(game.device) if "residuals" in tensors else None
+    outcome = Outcome(**record["outcome"], residuals=residuals)
+    architecture = Architecture(**record["architecture"])
+    if architecture.kind == INDUCED:
+        weights = {k[7:]: v.to(game.device) for k, v in tensors.items() if k.startswith("policy.")}
+        sizes = game.num_players, game.state_dim or 1, game.action_dim or 1
+        return Equilibrium(
+            game, induced.restore(record["policy"], weights, sizes), architecture, outcome
+        )
     checks.option("policy", architecture.kind, (*POLICIES, CUSTOM))
     steps, knots = len(tensors["policy.common"]), len(tensors["policy.own"])
     if not (0 < architecture.depth <= MAX_DEPTH and 0 < architecture.width <= MAX_WIDTH):

@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,11 @@ from pyg_ntm.evaluation import NashGap, nash_gap
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.rollout import Feedback
+from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
+from pyg_ntm.policies.induced import InducedPolicy
 from pyg_ntm.runtime import distributed
 
 
@@ -29,6 +31,9 @@ class Outcome:
     residual: float | None
     residual_stderr: float | None
     problem: str | None
+    residuals: Tensor | None = None
+    grid_error: float | None = None
+    notes: list[str] = field(default_factory=list)  # what the user was warned of
 
 
 class Equilibrium(Solution):
@@ -40,21 +45,37 @@ class Equilibrium(Solution):
             still like to make to their actions, over the actions' mean square. It estimates the
             relative error. ``None`` in the checkpoint of an unfinished solve.
         residual_stderr: Its standard error.
+        residuals: The same for each player alone, as a tensor ``[N]``. For a player who hardly acts
+            it is relative to a floor. ``None`` in a file of format version 1.
+        grid_error: The estimated relative mean square between this grid's equilibrium and the
+            continuous game's. ``None`` in a file of format version 1.
         message: How the solve ended and, if it fell short, what to change.
-        history: A dict for each gradient step, with ``iteration`` and the players' mean ``cost``,
-            and with ``residual`` and ``stderr`` where a test followed it.
+        history: A dict for each step of each sweep, or for each gradient step, with ``iteration``
+            and the players' mean ``cost``, and with ``residual`` and ``stderr`` where a test
+            followed it.
         settings: The arguments of the solve, with the seed and the network's final sizes.
     """
 
     def __init__(
-        self, game: Game, policy: Policy, architecture: Architecture, outcome: Outcome
+        self,
+        game: Game,
+        policy: Policy | InducedPolicy,
+        architecture: Architecture,
+        outcome: Outcome,
     ) -> None:
-        super().__init__(game, policy.frame.steps)
+        if isinstance(policy, InducedPolicy):
+            super().__init__(game, policy.times.steps, policy.times.h)
+        else:
+            super().__init__(game, policy.frame.steps)
+        self._every_rank_saves = False
         self._policy, self._architecture, self._outcome = policy, architecture, outcome
         self._limits = dynamics.action_limits(game)
         self.converged: bool = outcome.problem is None
         self.residual, self.residual_stderr = outcome.residual, outcome.residual_stderr
-        self.message = outcome.problem or "the test of equilibrium passed"
+        self.residuals, self.grid_error = outcome.residuals, outcome.grid_error
+        self.message = "; ".join(
+            [outcome.problem or "the test of equilibrium passed", *outcome.notes]
+        )
         self.history = outcome.history
         sizes = {name: getattr(architecture, name) for name in ("depth", "width", "knots")}
         self.settings: dict[str, Any] = outcome.settings | sizes
@@ -75,9 +96,14 @@ class Equilibrium(Solution):
         return self._policy.parameters_at_a_time()
 
     def _act(self, t: float, x: Tensor) -> Tensor:
-        return dynamics.clip(self._policy(t, x), self._limits)
+        if not isinstance(self._policy, InducedPolicy):
+            return dynamics.clip(self._policy(t, x), self._limits)
+        action = self._policy(t, by_feature(x))
+        return dynamics.clip(action if self._game.action_dim else action[..., 0], self._limits)
 
     def _feedback(self, device: torch.device) -> Feedback | None:
+        if isinstance(self._policy, InducedPolicy):
+            return None
         return self._policy if self._limits is None and self._policy.own.device == device else None
 
     def nash_gap(self, players: Any = None, *, seed: int | None = None) -> NashGap:
@@ -98,28 +124,39 @@ class Equilibrium(Solution):
             With vectors it is ``[N * action_dim, N * state_dim]``, a block for each pair.
         """
         with torch.inference_mode(False):
-            return mean_jacobian(self.game, self._policy, t, players)
+            return mean_jacobian(self, self._policy, t, players)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, atomically. Under ``torchrun``, the first rank does."""
-        if distributed.is_first():
+        """Write one safetensors file, atomically. Of ranks that solved together, the first does."""
+        if self._every_rank_saves or distributed.is_first():
             container.write(Path(path), *self._contents(identity.describe(self._game)))
 
     def _contents(
         self, game: tuple[dict[str, Any], dict[str, Tensor]]
     ) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """The record and the tensors of a file, given the game's own from `identity.describe`."""
-        record = {
+        record: dict[str, Any] = {
             "game": game[0],
             "architecture": self._architecture,
-            "outcome": vars(self._outcome),
+            "outcome": {k: v for k, v in vars(self._outcome).items() if k != "residuals"},
         }
-        weights = {f"policy.{name}": value for name, value in self._policy.tensors().items()}
-        if self._policy.classes is not None:
-            weights["classes"] = torch.from_numpy(self._policy.classes)
-        return record, game[1] | identity.visits(self) | weights
+        tensors = game[1] | identity.visits(self)
+        if self.residuals is not None:
+            tensors["residuals"] = self.residuals
+        if isinstance(self._policy, InducedPolicy):
+            record["policy"], weights = self._policy.contents()
+        else:
+            weights = self._policy.tensors()
+            if self._policy.classes is not None:
+                tensors["classes"] = torch.from_numpy(self._policy.classes)
+        return record, tensors | {f"policy.{name}": value for name, value in weights.items()}
 
     def __repr__(self) -> str:
         residual = "untested" if self.residual is None else f"residual={self.residual:.2g}"
+        if self.residuals is not None:
+            worst = int(self.residuals.argmax())
+            residual += f", worst={self.residuals[worst]:.2g} at {self.names[worst]!r}"
+        if self.grid_error is not None:
+            residual += f", grid_error={self.grid_error:.2g}"
         players = self._game.num_players
         return f"Equilibrium({players} players, converged={self.converged}, {residual})"

@@ -51,7 +51,9 @@ def attempt(
 
 
 def _by_block(shape: Shape, values: tuple[float, ...], like: Tensor) -> Tensor:
-    return like.new_tensor([v for v, size in zip(values, shape.own, strict=True) for _ in range(size)])
+    return like.new_tensor(
+        [v for v, size in zip(values, shape.own, strict=True) for _ in range(size)]
+    )
 
 
 class Problem:

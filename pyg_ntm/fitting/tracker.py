@@ -94,8 +94,12 @@ class Tracker:
         if function.shape.width:
             players, tried = self._some(targets), []
             for sharpness in _SHARPNESS:
-                other = function._replace(shared=self._random(function.shape, function.unit, sharpness))
-                tried.append(self._move_shared(uncapped(other), inputs, targets, players, _TRIAL_ROUNDS))
+                other = function._replace(
+                    shared=self._random(function.shape, function.unit, sharpness)
+                )
+                tried.append(
+                    self._move_shared(uncapped(other), inputs, targets, players, _TRIAL_ROUNDS)
+                )
                 self._damping = 1e-4
                 if tried[-1][1] < 30 * self.aim:
                     break
@@ -153,7 +157,12 @@ class Tracker:
         self.misfit = float(self._misfits.mean())
 
     def _move_shared(
-        self, function: Function, inputs: Inputs, targets: Targets, players: slice | Tensor, rounds: int
+        self,
+        function: Function,
+        inputs: Inputs,
+        targets: Targets,
+        players: slice | Tensor,
+        rounds: int,
     ) -> tuple[Function, float]:
         problem, now = self._begin(function, inputs, targets, players)
         now, _ = problem.own_step(now, self._own_damping[players])

@@ -125,10 +125,10 @@ class GatedNet(MessagePassing):
         units = torch.cat([*heard, first, _linear(layers[1], first, taps).tanh()], 1)
         return _linear(layers[2], units, taps) if shape.channels else units
 
-    def message(
-        self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Any
-    ) -> Tensor:
-        bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(len(layer) - 1, 1)
+    def message(self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Any) -> Tensor:
+        bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(
+            len(layer) - 1, 1
+        )
         return torch.cat([_bend(bent), squared.square()], 1) * share[:, None, None]
 
     def read(
@@ -178,7 +178,9 @@ class GatedNet(MessagePassing):
         with torch.enable_grad():
             hidden = self.hidden(shape, inputs, shared.detach().requires_grad_(), taps)
             totals = (self.read(shape, inputs, hidden, own, cap) * weight).sum((0, 2)).unbind()
-        given = [torch.nn.functional.pad(x.detach().float(), (0, 0, 0, 1), value=1) for x, _ in taps]
+        given = [
+            torch.nn.functional.pad(x.detach().float(), (0, 0, 0, 1), value=1) for x, _ in taps
+        ]
         for total, rows in zip(totals, result.unbind(1), strict=True):
             grads = torch.autograd.grad(total, [y for _, y in taps], retain_graph=True)
             blocks = rows.split([a * b for a, b in shape.shared], 1)
@@ -258,4 +260,6 @@ class Function(NamedTuple):
         return unit * NET(self.shape, inputs, shared, own, cap)
 
     def of(self, players: Tensor | slice) -> "Function":
-        return Function(self.shape, self.shared, *(p[players] for p in (self.own, self.cap, self.unit)))
+        return Function(
+            self.shape, self.shared, *(p[players] for p in (self.own, self.cap, self.unit))
+        )

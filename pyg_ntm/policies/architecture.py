@@ -17,7 +17,7 @@ from pyg_ntm.policies.ntm import NTMPolicy, PaperNTMPolicy
 from pyg_ntm.runtime import memory, seeds
 
 POLICIES = ("ntm", "ntm-per-player", "fnn", "cheb", "gcn")
-CUSTOM = "custom"
+CUSTOM, INDUCED = "custom", "induced"
 MAX_DEPTH, MAX_WIDTH = 64, 1024
 
 

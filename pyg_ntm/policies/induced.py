@@ -62,7 +62,11 @@ class InducedPolicy:
 
     def contents(self) -> tuple[dict[str, Any], Tensors]:
         """What `restore` takes."""
-        record = {"kind": self.kind, "times": dataclasses.asdict(self.times), "size": self.layer.size}
+        record = {
+            "kind": self.kind,
+            "times": dataclasses.asdict(self.times),
+            "size": self.layer.size,
+        }
         return record, {"edge_index": self.layer.edge_index}
 
 
@@ -83,6 +87,10 @@ class AffinePolicy(InducedPolicy):
         change = self.layer((x - centre.to(x)[..., None]).flatten(0, 1), self.gain[knot].to(x))
         return offset + change.view(*offset.shape[:2], x.shape[2])
 
+    def gain_at(self, t: float) -> Tensor:
+        knot, share = self.times.locate(t)
+        return torch.lerp(self.gain[knot], self.gain[knot + bool(share)], share)
+
     def parameters_at_a_time(self) -> int:
         return self.gain[0].numel() + self.offset[0].numel()
 
@@ -94,8 +102,13 @@ class AffinePolicy(InducedPolicy):
 def constant_policy(times: Times, action: Tensor, states: int) -> AffinePolicy:
     """The same `action` `[N, m]` at all times and states."""
     players, edges = len(action), torch.zeros(2, 0, dtype=torch.int32, device=action.device)
-    layer, times = EdgeSum(edges, (players * states, action.numel())), Times(times.h, times.steps, [0])
-    return AffinePolicy(times, layer, action.new_zeros(1, 0), action[None], action.new_zeros(1, players, states))
+    layer, times = (
+        EdgeSum(edges, (players * states, action.numel())),
+        Times(times.h, times.steps, [0]),
+    )
+    return AffinePolicy(
+        times, layer, action.new_zeros(1, 0), action[None], action.new_zeros(1, players, states)
+    )
 
 
 @dataclass(frozen=True)
@@ -165,7 +178,9 @@ def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int
     players, states, actions = sizes
     times, edges = Times(**record["times"]), tensors["edge_index"]
     layer = EdgeSum(edges, (players * states, record["size"][1]))
-    if edges.numel() and (edges.min() < 0 or (edges.amax(1).cpu() >= torch.tensor(layer.size)).any()):
+    if edges.numel() and (
+        edges.min() < 0 or (edges.amax(1).cpu() >= torch.tensor(layer.size)).any()
+    ):
         raise ValueError("the network's edges are out of range")
     if record["kind"] == AffinePolicy.kind:
         gain, offset = tensors["gain"], tensors["offset"]

@@ -4,6 +4,7 @@ import dataclasses
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,8 +43,16 @@ class Checkpoint:
     """An equilibrium's file, with the training state added until the solve ends."""
 
     def __init__(
-        self, path: Path | None, game: Game, settings: Settings, seed: int | None, ranks: Ranks
+        self,
+        path: Path | None,
+        game: Game,
+        settings: Settings,
+        seed: int | None,
+        ranks: Ranks,
+        any_method: bool = False,
     ) -> None:
+        """With `any_method`, a file of direct parameterisation is taken too."""
+        self._any_method, self._has_warned = any_method, False
         self.path, self.game, self.ranks = path, game, ranks
         self._saved: tuple[dict[str, Any], dict[str, Tensor]] | None = None
         self._due = 0.0
@@ -72,6 +81,8 @@ class Checkpoint:
         if reason := identity.difference(self.game, record["game"], tensors, start=True):
             raise ValueError(f"the checkpoint {path} is for another game: {reason}")
         wanted = dataclasses.asdict(settings) | ({} if seed is None else {"seed": seed})
+        if self._any_method and record["outcome"]["settings"]["method"] == "dp":
+            del wanted["method"]
         for name, value in wanted.items():
             if (saved := record["outcome"]["settings"].get(name)) != value:
                 raise ValueError(
@@ -86,16 +97,29 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._saved and self._saved[0]["outcome"]["settings"]["seed"]
 
+    @property
+    def method(self) -> str | None:
+        return self._saved and self._saved[0]["outcome"]["settings"]["method"]
+
+    def strategy(self, factory: Factory | None = None) -> Equilibrium:
+        """The saved strategy, finished or not."""
+        assert self._saved is not None
+        return loading.assemble(self.game, *self._saved, factory)
+
+    def forget(self) -> None:
+        """Free what was read."""
+        self._saved = None
+
     def finished(self, factory: Factory | None) -> Equilibrium | None:
         if self._saved is None or "training" in self._saved[0]:
             return None
-        return loading.assemble(self.game, *self._saved, factory)
+        return self.strategy(factory)
 
     def training(self) -> tuple[dict[str, Any], dict[str, Tensor], list[dict[str, Any]]] | None:
-        """Hand over the saved training record, tensors and history, if there are any."""
+        """The saved training record, tensors and history, if there are any."""
         if self._saved is None:
             return None
-        (record, tensors), self._saved = self._saved, None
+        record, tensors = self._saved
         return record["training"], tensors, record["outcome"]["history"]
 
     def is_due(self, now: bool = False) -> bool:
@@ -112,10 +136,25 @@ class Checkpoint:
             return
         began = time.monotonic()
         record, tensors = equilibrium._contents(self._description)
-        if not all(tensors[name].sum().isfinite() for name in ("policy.common", "policy.own")):
+        weights = (part for name, part in tensors.items() if name.startswith("policy."))
+        if not all(part.sum().isfinite() for part in weights):
             return  # the last good one stays
         with uninterrupted():
             record |= {} if training is None else {"training": training}
-            container.write(self.path, record, tensors | (state or {}))
+            try:
+                container.write(self.path, record, tensors | (state or {}))
+                self._has_warned = False
+            except (OSError, ValueError) as error:
+                self._warn(error, finished=training is None)
         ended = time.monotonic()
         self._due = ended + max(_SHORTEST_WAIT, _WAIT_FOR_A_WRITE * (ended - began))
+
+    def _warn(self, error: Exception, finished: bool) -> None:
+        if finished or not self._has_warned:
+            rest = "Save the result elsewhere" if finished else "The solve goes on"
+            warnings.warn(
+                f"the checkpoint {self.path} could not be written ({error}). Any earlier one is "
+                f"kept. {rest}",
+                stacklevel=2,
+            )
+        self._has_warned = True

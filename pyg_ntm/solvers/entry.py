@@ -11,19 +11,21 @@ import torch
 
 from pyg_ntm.equilibrium import Equilibrium, fingerprints
 from pyg_ntm.errors import ConvergenceWarning
+from pyg_ntm.graphs.balls import links
 from pyg_ntm.model.game import Game, check_game
-from pyg_ntm.model.probes import game_reach, survey
-from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.scenarios import chunk_sizes
+from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
-from pyg_ntm.solvers.gradient import bsde
-from pyg_ntm.solvers.gradient.loop import Loop
-from pyg_ntm.solvers.gradient.method import Job
-from pyg_ntm.solvers.gradient.sampling import Sampler
-from pyg_ntm.solvers.progress import Callback, reporting
-from pyg_ntm.solvers.settings import Settings, check_settings
+from pyg_ntm.solvers.gradient.loop import descend
+from pyg_ntm.solvers.induction.domain import action_domain
+from pyg_ntm.solvers.induction.loop import Induction
+from pyg_ntm.solvers.induction.setting import Job
+from pyg_ntm.solvers.progress import Callback, Reporter, reporting
+from pyg_ntm.solvers.settings import Settings, check_settings, gradient_options
+from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_PATHS = 2**20
 _BYTES_FOR_A_STEP = 4000  # a tensor's bookkeeping and the common weights, whatever the graph
@@ -32,11 +34,12 @@ _BYTES_FOR_A_STEP = 4000  # a tensor's bookkeeping and the common weights, whate
 def solve(
     game: Game,
     *,
-    method: str = "dp",
+    method: str | None = None,
     policy: str | Factory = "ntm",
     schedule: str = "joint",
     objective: str = "nash",
-    steps: int = 50,
+    steps: int | None = None,
+    dt: float | None = None,
     tol: float = 1e-3,
     depth: int | None = None,
     width: int | None = None,
@@ -47,6 +50,7 @@ def solve(
     round_iterations: int | None = None,
     learning_rate: float | None = None,
     preset: str | None = None,
+    start: Solution | None = None,
     seed: int | None = None,
     device: Any = None,
     fused: bool = True,
@@ -58,30 +62,38 @@ def solve(
 
     Args:
         game: A :class:`Game`.
-        method: ``"dp"`` (direct parameterisation) or ``"bsde"`` (Deep BSDE).
+        method: ``"induction"`` (backward induction), or the paper's gradient methods ``"dp"``
+            (direct parameterisation) and ``"bsde"`` (Deep BSDE). The default is induction, or
+            ``"dp"`` if you give a setting that only the gradient methods have: ``policy``,
+            ``schedule``, ``iterations``, ``rounds``, ``learning_rate`` or ``preset``.
         policy: ``"ntm"`` (one network for all players), ``"ntm-per-player"``, ``"fnn"``,
             ``"cheb"``, ``"gcn"``, or a function ``(in_channels, out_channels)`` or
             ``(in_channels, out_channels, edge_index)`` that returns a PyG module.
         schedule: ``"joint"`` (all players move at each gradient step), or ``"alternating"`` or
             ``"simultaneous"`` (rounds of fictitious play, with a network for each player).
         objective: ``"nash"``, or ``"social"`` for the planner who minimises the sum of costs.
-        steps: The Euler grid's number of steps.
+        steps: The Euler grid's number of steps, 50 by default.
+        dt: The grid's step, in place of ``steps``. A game without a horizon needs it.
         tol: The largest :attr:`~Equilibrium.residual` that counts as converged.
         depth: How many hops the policy sees. By default it follows the game's reach, and grows if
             that is not enough.
-        width: The channels of a layer: the paper's M for an NTM, 3 by default.
+        width: The channels of a layer: the hidden units under induction, and else the paper's M.
         knots: At how many times the network's weights are stored; they are interpolated between.
             ``knots=steps`` is one network for each time step.
         iterations: A fixed number of gradient steps. By default the solver decides when to stop.
-        paths: The paths of a gradient step, rounded up to a multiple of 16 for each process.
+        paths: The states sampled at a step, or the paths of a gradient step; rounded up to a
+            multiple of 16.
         rounds: A fixed number of rounds of fictitious play.
         round_iterations: The gradient steps of each player in a round.
         learning_rate: Train every weight with Adam, starting at this rate.
         preset: ``"paper"`` for the paper's networks, schedule and settings, which take hours.
             Other arguments that you give still count.
+        start: An earlier answer on the same graph, to begin from. Its parameters, horizon and
+            steps may differ.
         seed: Makes the result repeatable. The global random state is never touched.
         device: Where to compute. The default is the device of the game's graph.
-        fused: ``False`` runs the network by message passing on a CPU too, as on a GPU.
+        fused: ``False`` runs a gradient method's network by message passing on a CPU too, as on a
+            GPU. Induction runs the same operations on every device.
         share_paths: Under ``torchrun``, ``False`` lets each process solve a game of its own.
         progress: ``True`` shows a bar on a terminal and plain lines elsewhere; ``None`` shows the
             bar only; a function is called with each entry of the history.
@@ -90,26 +102,38 @@ def solve(
     Raises:
         ValueError: For a bad argument, a game that returns wrong shapes, a job that cannot fit in
             memory, or a checkpoint of another game or other settings.
-        DivergenceError: If the solve blows up. Like a ``KeyboardInterrupt`` from a solve, it
+        DivergenceError: If the game has no equilibrium, or no strategy keeps its states finite.
+            Like a ``KeyboardInterrupt`` from a solve, it
             carries the work done so far as its attribute ``equilibrium``, if there was any.
 
     Warns:
         ConvergenceWarning: If the result has ``converged == False``.
+        UserWarning: If the grid is coarse, a cost has a jump, or there are several equilibria.
     """
-    given = locals()
-    settings = check_settings(**{name: given[name] for name in Settings.__dataclass_fields__})
+    given = {
+        name: value for name, value in locals().items() if name in Settings.__dataclass_fields__
+    }
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress must be True, False, None or a function, got {progress!r}")
     seed = None if seed is None else checks.count("seed", seed, minimum=0)
     factory = policy if callable(policy) else None
+    if str(device or getattr(game, "device", "")).startswith("mps") and not (
+        method in ("dp", "bsde") or gradient_options(given)
+    ):
+        raise ValueError(
+            "device='mps' cannot be used: the solver needs float64, which Apple's MPS lacks. Use device='cpu'"
+        )
     with torch.inference_mode(False), threads.sharing_cores():
         game = check_game(game, distributed.local_device(device))
+        settings = check_settings(game, **given)
+        if start is not None and settings.method != "induction":
+            raise ValueError(f"method={settings.method!r} cannot take start: only induction does")
+        warm = None if start is None else WarmStart(game, start)
         _require_memory(game, settings)
         ranks = distributed.join(game.device) if share_paths else distributed.ALONE
         _check_same_job(game, settings, ranks)
-        file = Checkpoint(
-            None if checkpoint is None else Path(checkpoint), game, settings, seed, ranks
-        )
+        path = None if checkpoint is None else Path(checkpoint)
+        file = Checkpoint(path, game, settings, seed, ranks, any_method=method is None)
         result = file.finished(factory)
         if result is None:
             seed = ranks.from_first(seeds.resolve(seed if file.seed is None else file.seed))
@@ -118,19 +142,36 @@ def solve(
                 memory.reusing_large_blocks(_state_bytes(game)),
             ):
                 threads.adapt(_state_bytes(game) // 4)
-                rollout = Rollout(game.to(dtype=torch.float32), settings.steps)
-                sizes = survey(rollout, rollout.idle, seeds.derive(seed, "survey"))
-                if settings.method == "bsde":
-                    bsde.check_game(rollout.game, sizes)
-                reach = game_reach(rollout.game, sizes.sample)
-                sampler = Sampler(rollout, settings, reach, sizes.controls_volatility, ranks)
-                job = Job(rollout, settings, sampler, reach, seed, ranks, fused, factory)
-                result = Loop(game, job, sizes, file, reporter).run()
-    if not result.converged and ranks.rank == 0:
-        warnings.warn(
-            f"the solve did not converge: {result.message}", ConvergenceWarning, stacklevel=2
-        )
+                if settings.method == "induction":
+                    result = _induce(game, settings, seed, warm, ranks, file, reporter)
+                else:
+                    result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
+    result._every_rank_saves = not share_paths
+    if ranks.rank == 0:
+        for note in result._outcome.notes:
+            warnings.warn(note, stacklevel=2)
+        if not result.converged:
+            message = f"the solve did not converge: {result._outcome.problem}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+@torch.no_grad()
+def _induce(
+    game: Game,
+    settings: Settings,
+    seed: int,
+    warm: WarmStart | None,
+    ranks: distributed.Ranks,
+    file: Checkpoint,
+    reporter: Reporter,
+) -> Equilibrium:
+    if file.method not in (None, "induction"):  # go on from what another method had found
+        warm = WarmStart(game, file.strategy())
+        file.forget()
+    stepper = Stepper(game, settings.steps, settings.dt)
+    job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks)
+    return Induction(game, job, seed, warm, file, reporter).run()
 
 
 def _state_bytes(game: Game) -> int:
@@ -140,12 +181,13 @@ def _state_bytes(game: Game) -> int:
 
 def _require_memory(game: Game, settings: Settings) -> None:
     """Paths come in chunks, so only the steps, the players and the paths' bookkeeping count."""
-    needed = (settings.steps + 60) * (1.25 * _state_bytes(game) + _BYTES_FOR_A_STEP)
+    kept = 0 if settings.method == "induction" else 1.25 * _state_bytes(game)  # it checks its own
+    needed = (settings.steps + 60) * (kept + _BYTES_FOR_A_STEP)
     what = f"solving for {game.num_players:,} players with steps={settings.steps:,}"
     memory.require(needed, what, "lower steps", game.device)
     if (settings.paths or 0) > _MOST_PATHS:
         raise ValueError(
-            f"paths={settings.paths:,} is far more than a gradient step can use in time or "
+            f"paths={settings.paths:,} is far more than a step can use in time or "
             f"memory: lower paths to at most {_MOST_PATHS:,}"
         )
 

@@ -6,20 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyg_ntm.fitting import trainer as training
-from pyg_ntm.solvers.gradient.plan import Progress
-
-Callback = Callable[[dict[str, Any]], None]
+Entry = dict[str, Any]  # of a history
+Callback = Callable[[Entry], None]
 _SECONDS_BETWEEN_LINES = 10.0
-_USUAL_APPROACH = 6  # gradient steps; the approach ends as soon as it has arrived
-_LABELS = {
-    training.APPROACH: "common strategy",
-    training.SETTLE: "common strategy",
-    training.HIDDEN: "hidden layers",
-    training.OFFSETS: "each player's own",
-    training.READOUT: "each player's own",
-    training.EVERYTHING: "all layers",
-}
 
 
 class Reporter:
@@ -27,53 +16,53 @@ class Reporter:
 
     def __init__(self) -> None:
         self._began = self._stage_began = time.monotonic()
-        self._stage_start, self._first_position = -1, 0
+        self._label, self._first, self._done = "", 0, 0
+        self._residual: float | None = None
 
-    def step(self, progress: Progress) -> None:
-        now, start = time.monotonic(), progress.iteration - progress.position
-        if start != self._stage_start:
-            self._stage_start, self._stage_began = start, now
-            self._first_position = progress.position
-        total, done = progress.stage.iterations, progress.position - self._first_position
-        if progress.stage.rule == training.APPROACH:
-            total = min(total, max(_USUAL_APPROACH, progress.position + 1))
-        left = (now - self._stage_began) / done * (total - progress.position) if done else None
-        self.show(progress, _LABELS.get(progress.stage.rule, "training"), total, left)
+    def step(self, entry: Entry, label: str, done: int, total: int | None) -> None:
+        """`done` of the `total` steps are done, in the stage that `label` names."""
+        now = time.monotonic()
+        if label != self._label or done < self._done:
+            self._label, self._first, self._stage_began = label, done, now
+        self._done, timed = done, done - self._first
+        left = (now - self._stage_began) / timed * (total - done) if timed and total else None
+        self.show(entry, total, left)
 
-    def testing(self, progress: Progress) -> None:
+    def testing(self) -> None:
         """A test of equilibrium begins."""
 
-    def show(self, progress: Progress, label: str, total: int, left: float | None) -> None:
+    def tested(self, entry: Entry) -> None:
+        """`entry` is the last one again, with the test's figures."""
+        self._residual = entry["residual"]
+        self.show(entry, self._done, None)
+
+    def show(self, entry: Entry, total: int | None, left: float | None) -> None:
         """`left` is the seconds until the next test, where they can be told."""
 
-
-def _figures(progress: Progress) -> str:
-    cost = f"cost {progress.history[-1]['cost']:.4g}" if progress.history else ""
-    tests = (entry["residual"] for entry in reversed(progress.history) if "residual" in entry)
-    residual = next(tests, None)
-    return cost + ("" if residual is None else f", residual {max(residual, 0):.1e}")
+    def _figures(self, entry: Entry) -> str:
+        residual = "" if self._residual is None else f", residual {max(self._residual, 0):.1e}"
+        return f"cost {entry['cost']:.4g}{residual}"
 
 
 class _Calls(Reporter):
     def __init__(self, callback: Callback) -> None:
         super().__init__()
-        self._callback, self._last = callback, dict[str, Any]()
+        self._callback = callback
 
-    def step(self, progress: Progress) -> None:
-        if progress.history[-1] != self._last:
-            self._last = progress.history[-1]
-            self._callback(dict(self._last))
+    def show(self, entry: Entry, total: int | None, left: float | None) -> None:
+        self._callback(dict(entry))
 
 
 class _Lines(Reporter):
-    _due, _last = 0.0, ""
+    _due = 0.0
 
-    def show(self, progress: Progress, label: str, total: int, left: float | None) -> None:
-        now, line = time.monotonic(), f"iteration {progress.iteration}: {_figures(progress)}"
-        if line != self._last and (now >= self._due or "residual" in progress.history[-1]):
+    def show(self, entry: Entry, total: int | None, left: float | None) -> None:
+        now = time.monotonic()
+        if now >= self._due or "residual" in entry:
             wait = f", about {left:.0f} s to the next test" if left else ""
+            line = f"iteration {entry['iteration']}: {self._figures(entry)}"
             print(f"{line} ({now - self._began:.1f} s{wait})", file=sys.stderr, flush=True)
-            self._due, self._last = now + _SECONDS_BETWEEN_LINES, line
+            self._due = now + _SECONDS_BETWEEN_LINES
 
 
 class _Bar(Reporter):
@@ -92,14 +81,15 @@ class _Bar(Reporter):
         )
         self._task = self.bar.add_task("preparing", total=None, note="")
 
-    def testing(self, progress: Progress) -> None:
-        self.bar.update(self._task, description="testing", note=_figures(progress))
+    def testing(self) -> None:
+        self.bar.update(self._task, description="testing")
 
-    def show(self, progress: Progress, label: str, total: int, left: float | None) -> None:
-        note = ("" if left is None else f"{left:.0f} s left, ") + _figures(progress)
+    def show(self, entry: Entry, total: int | None, left: float | None) -> None:
+        note = ("" if left is None else f"{left:.0f} s left, ") + self._figures(entry)
         # The last sliver is the test's, which also keeps the clock running.
+        total = total or self._done + 20
         self.bar.update(
-            self._task, description=label, completed=progress.position, total=total + 0.5, note=note
+            self._task, description=self._label, completed=self._done, total=total + 0.5, note=note
         )
 
 

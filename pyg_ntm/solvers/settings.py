@@ -1,16 +1,23 @@
 """`solve`'s arguments, checked once."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import time_grid
 from pyg_ntm.policies.architecture import CUSTOM, MAX_DEPTH, MAX_WIDTH, POLICIES
 from pyg_ntm.runtime import checks
 
-METHODS = ("dp", "bsde")
+METHODS = ("induction", "dp", "bsde")
 SCHEDULES = ("joint", "alternating", "simultaneous")
 OBJECTIVES = ("nash", "social")
 PRESETS = ("paper",)
+_OF_GRADIENTS = {"policy": "ntm", "schedule": "joint"} | dict.fromkeys(
+    ("iterations", "learning_rate", "rounds", "round_iterations", "preset")
+)
 _COUNTS = ("depth", "width", "knots", "iterations", "paths", "rounds", "round_iterations")
 
 
@@ -33,6 +40,7 @@ class Settings:
     learning_rate: float | None
     tol: float
     preset: str | None
+    dt: float | None = None  # only without a horizon
 
     @property
     def paper(self) -> bool:
@@ -43,14 +51,27 @@ class Settings:
         return self.objective == "social"
 
 
-def check_settings(**given: Any) -> Settings:
+def gradient_options(given: dict[str, Any]) -> list[str]:
+    """The settings of the paper's methods that a call gave."""
+    return [name for name, default in _OF_GRADIENTS.items() if given[name] != default]
+
+
+def check_settings(game: Game, **given: Any) -> Settings:
+    given["method"] = given["method"] or ("dp" if gradient_options(given) else "induction")
     if callable(given["policy"]):
         given["policy"] = CUSTOM
     else:
         checks.option("policy", given["policy"], POLICIES)
     for name, valid in (("method", METHODS), ("schedule", SCHEDULES), ("objective", OBJECTIVES)):
         checks.option(name, given[name], valid)
-    given["steps"] = checks.count("steps", given["steps"])
+    if given["method"] == "induction" and (others := gradient_options(given)):
+        raise ValueError(
+            f"{others[0]} is a setting of the gradient methods, which method='induction' does not "
+            "take: leave it out, or use method='dp'"
+        )
+    _check_features(game, given["method"])
+    given["steps"], h = time_grid(game, given["steps"], given["dt"])
+    given["dt"] = h if math.isinf(game.horizon) else None
     given["tol"] = checks.positive("tol", given["tol"])
     for name in _COUNTS:
         given[name] = None if given[name] is None else checks.count(name, given[name])
@@ -65,6 +86,16 @@ def check_settings(**given: Any) -> Settings:
         settings = _with_paper_defaults(settings)
     _check_combination(settings)
     return settings
+
+
+def _check_features(game: Game, method: str) -> None:
+    used = dynamics.features(game)
+    refused = {"dp": [name for name in used if name == "horizon=inf"], "bsde": used}.get(method)
+    if refused:
+        raise ValueError(
+            f"method={method!r} cannot take a game with {' or '.join(refused)}: leave out method "
+            "and the gradient methods' settings, to solve it by induction"
+        )
 
 
 def _with_paper_defaults(s: Settings) -> Settings:
@@ -102,7 +133,7 @@ def _check_combination(s: Settings) -> None:
         raise ValueError("rounds and iterations both fix the length of the solve: give one of them")
     if s.social and s.method == "bsde":
         raise ValueError(
-            "objective='social' needs method='dp': a game's hamiltonian_minimizer is each "
+            "objective='social' needs method='induction' or 'dp': a game's hamiltonian_minimizer is each "
             "player's own, not the planner's"
         )
     if s.social and s.schedule != "joint":

@@ -14,18 +14,23 @@ from pyg_ntm.evaluation.residual import Residual, ResidualTest, summarise
 from pyg_ntm.fitting.trainer import APPROACH, Stage
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.probes import Survey, survey
+from pyg_ntm.model.probes import Survey, game_reach, survey
+from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
+from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime import seeds, threads
+from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.runtime.memory import MemoryRefusal
 from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
-from pyg_ntm.solvers.gradient import diagnosis
+from pyg_ntm.solvers.gradient import bsde, diagnosis
 from pyg_ntm.solvers.gradient.bsde import DeepBSDE
 from pyg_ntm.solvers.gradient.dp import DirectParameterisation
 from pyg_ntm.solvers.gradient.method import Job, Method
 from pyg_ntm.solvers.gradient.plan import AIM, Planner, Progress
+from pyg_ntm.solvers.gradient.sampling import Sampler
 from pyg_ntm.solvers.gradient.schedules import Schedule
 from pyg_ntm.solvers.progress import Reporter
+from pyg_ntm.solvers.settings import Settings
 
 _METHODS = {"dp": DirectParameterisation, "bsde": DeepBSDE}
 _NEW_CURVATURE_AT = (3, 7, 15, 30)  # steps of the approach, in which it changes fastest
@@ -38,6 +43,27 @@ class Best:
     residual: Residual
     architecture: Architecture
     tensors: dict[str, Tensor]
+
+
+def descend(
+    game: Game,
+    settings: Settings,
+    seed: int,
+    ranks: Ranks,
+    fused: bool,
+    factory: Factory | None,
+    checkpoint: Checkpoint,
+    reporter: Reporter,
+) -> Equilibrium:
+    """Solve `game` by one of the gradient methods."""
+    rollout = Rollout(game.to(dtype=torch.float32), settings.steps)
+    sizes = survey(rollout, rollout.idle, seeds.derive(seed, "survey"))
+    if settings.method == "bsde":
+        bsde.check_game(rollout.game, sizes)
+    reach = game_reach(rollout.game, sizes.sample)
+    sampler = Sampler(rollout, settings, reach, sizes.controls_volatility, ranks)
+    job = Job(rollout, settings, sampler, reach, seed, ranks, fused, factory)
+    return Loop(game, job, sizes, checkpoint, reporter).run()
 
 
 class Loop:
@@ -91,6 +117,7 @@ class Loop:
             self.method.begin(self.progress.stage)
         else:
             self._restore(*saved)
+            self.checkpoint.forget()
         self.has_state = True
 
     def run(self) -> Equilibrium:
@@ -131,7 +158,8 @@ class Loop:
             progress.step_size = size
             progress.history.append({"iteration": progress.iteration, "cost": float(cost)})
         self._save()
-        self.reporter.step(progress)
+        stage = progress.stage
+        self.reporter.step(progress.history[-1], stage.rule, progress.position, stage.iterations)
 
     def _advance(self) -> None:
         """Move on to the next stage, if there is one."""
@@ -144,7 +172,7 @@ class Loop:
             stage = self.planner.first_stage() if scales else self.planner.after_approach(progress)
             method = self._fresh_method(progress.architecture, scales) if scales else method
         else:
-            self.reporter.testing(progress)
+            self.reporter.testing()
             residual = self._test()
             progress.tested.append((progress.stage.rule, residual.value))
             found = {"residual": residual.value, "stderr": residual.stderr}
@@ -167,7 +195,8 @@ class Loop:
                 progress.enter(stage)
                 method.begin(stage)
         self._save()
-        self.reporter.step(progress)
+        if "residual" in progress.history[-1] and self.progress.tested:
+            self.reporter.tested(progress.history[-1])
 
     def _survey_now(self) -> Survey:
         return survey(self.job.rollout, self.method.policy, seeds.derive(self.job.seed, "survey"))

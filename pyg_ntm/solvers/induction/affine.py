@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,8 +25,7 @@ _HINTS = 4  # the steps at which a guess notes the directions that matter
 _PATIENCE = 8  # times the steps that the discount allows, for a game without a horizon
 
 
-@dataclass(frozen=True)
-class AffineResult:
+class AffineResult(NamedTuple):
     """`hints` has, for each group, `[n, c, K]` directions in which gains and values change."""
 
     policy: AffinePolicy | None  # None if the sweep could not go on
@@ -37,14 +36,18 @@ class AffineResult:
 
 def grid_times(job: Job) -> Times:
     stepper = job.stepper
-    knots = [0] if stepper.endless else place_knots(stepper.steps, job.settings.knots or stepper.steps)
+    knots = (
+        [0] if stepper.endless else place_knots(stepper.steps, job.settings.knots or stepper.steps)
+    )
     return Times(stepper.h, stepper.steps, list(knots))
 
 
 def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]:
     """A layer from each ball to its player's `outputs`, and where its weights are in a store of
     blocks `[n, outputs, K]`. Edges longer than a `depth` that the user gave are left out."""
-    rows = [g.players[:, None] * outputs + torch.arange(outputs).to(g.players) for g in layout.groups]
+    rows = [
+        g.players[:, None] * outputs + torch.arange(outputs).to(g.players) for g in layout.groups
+    ]
     target, source, place = layout.store(rows, [group.ball for group in layout.groups], 0)
     if job.settings.depth is not None:
         near = within(job.links, job.settings.depth)
@@ -77,12 +80,21 @@ def affine_sweep(
     layer, place = ball_edges(job, layout, stepper.m)
     dtype = torch.float64 if layout.whole and layout.states <= 200 else torch.float32
     what = f"a strategy of {len(place):,} weights at each of {len(times.knots):,} times"
-    memory.require(dtype.itemsize * len(place) * (len(times.knots) + 30), what, "lower steps, or give fewer knots", stepper.device)
+    memory.require(
+        dtype.itemsize * len(place) * (len(times.knots) + 30),
+        what,
+        "lower steps, or give fewer knots",
+        stepper.device,
+    )
     threads.adapt(len(place) * 16)
 
     state, state_scale = survey.point()
     if not guess:  # an exploding first sample must not decide where the answer is accurate
-        state = territory.states[0].mean(0).where(state_scale > 1e3 * territory.states[0].abs().amax(0).clamp(min=1e-300), state)
+        state = (
+            territory.states[0]
+            .mean(0)
+            .where(state_scale > 1e3 * territory.states[0].abs().amax(0).clamp(min=1e-300), state)
+        )
         state_scale = torch.maximum(state_scale, 1e-3 * state.abs())
     state = state.float().to(state.dtype)
     action_scale = torch.maximum(territory.action, territory.lever)
@@ -100,7 +112,9 @@ def affine_sweep(
     # The model has no term for a volatility, so it cannot choose one.
     free = domain.free & (not structure.controls_noise)
     accuracy = (0.3 if guess else 0.1) * math.sqrt(job.settings.tol)
-    sweep = QuadraticSweep(expander, free, job.settings.social, accuracy, ALONE if guess else job.ranks)
+    sweep = QuadraticSweep(
+        expander, free, job.settings.social, accuracy, ALONE if guess else job.ranks
+    )
     centres = _centres(job, survey, state, follow and not layout.whole and not stepper.endless)
 
     def centre(step: int) -> Tensor:
@@ -115,7 +129,9 @@ def affine_sweep(
 
     def keep(knot: int) -> None:
         blocks = sweep.blocks(sweep.gains)
-        torch.mul(torch.cat([b[..., :-1].flatten() for b in blocks])[place], to_units, out=gain[knot])
+        torch.mul(
+            torch.cat([b[..., :-1].flatten() for b in blocks])[place], to_units, out=gain[knot]
+        )
         for group, block in zip(layout.groups, blocks, strict=True):
             offset[knot, group.players] = block[..., -1]
         offset[knot] = domain.start + action_scale * offset[knot]
@@ -149,7 +165,9 @@ def affine_sweep(
         _note(sweep, hints)
     centres = centres if len(centres) == 1 else centres[times.knots]
     finite = bool(gain.sum().isfinite() and offset.sum().isfinite())
-    return result(AffinePolicy(times, layer, gain, offset, centres) if finite else None, sweep.trouble)
+    return result(
+        AffinePolicy(times, layer, gain, offset, centres) if finite else None, sweep.trouble
+    )
 
 
 def _note(sweep: QuadraticSweep, hints: list[list[Tensor]]) -> None:
@@ -159,7 +177,9 @@ def _note(sweep: QuadraticSweep, hints: list[list[Tensor]]) -> None:
         once = sweep.values[k].times(own.to(sweep.dtype))
         gains = sweep.blocks(sweep.gains)[k][..., :-1]
         once = once / once.norm(dim=2, keepdim=True)
-        parts = torch.cat([gains, once, sweep.values[k].times(once), sweep.values[k].slope[:, None]], 1)
+        parts = torch.cat(
+            [gains, once, sweep.values[k].times(once), sweep.values[k].slope[:, None]], 1
+        )
         parts = (parts / parts.norm(dim=2, keepdim=True)).nan_to_num(0, 0, 0)
         parts[:, -1] *= 0.03
         hints[k].append(parts)

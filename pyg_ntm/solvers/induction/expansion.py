@@ -77,7 +77,9 @@ class Expander:
                 part.view(stepper.players, -1, z.shape[1]).movedim(-1, 0)
                 for part in (z[:states], z[states:])
             )
-            mean, cost = (x, stepper.final_cost(x)) if t is None else stepper.move(t, x, action)[::3]
+            mean, cost = (
+                (x, stepper.final_cost(x)) if t is None else stepper.move(t, x, action)[::3]
+            )
             moved = (mean.movedim(0, -1).flatten(0, 1) - point[:states]) / scale[:states]
             cost = cost.T.where(stepper.active[:, None], 0.0)
             return torch.cat([moved.view(stepper.players, stepper.d, -1), cost[:, None]], 1)

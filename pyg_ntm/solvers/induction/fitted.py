@@ -44,9 +44,13 @@ class FittedSweep:
         needed = size * (paths * len(self.kept) + sizes.paths * (30 + 4 * sizes.values[0].views))
         needed += stepper.players * stepper.m * sum(sizes.actions[-1].own) * len(self.kept)
         what = f"a sweep of {stepper.steps:,} steps at {sizes.paths:,} states"
-        memory.require(stepper.dtype.itemsize * needed, what, "lower steps or paths", stepper.device)
+        memory.require(
+            stepper.dtype.itemsize * needed, what, "lower steps or paths", stepper.device
+        )
         threads.adapt(size * sizes.paths * 16)
-        self.territory = explore(stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept)
+        self.territory = explore(
+            stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept
+        )
         self.territory.knee = survey.knee.to(stepper.dtype)
 
         together = structure.moves_others or structure.costs_others
@@ -67,11 +71,15 @@ class FittedSweep:
         noises = structure.own_noise, structure.common_noise
         self.cubature = Cubature(stepper, self._colours(sizes.colours, 1), *noises, sizes.pairs)
         self.values = Tracker(sizes.values, sizes.value_aim, sizes.rounds, self.source, job.ranks)
-        self.actions = Tracker(sizes.actions, sizes.action_aim, sizes.rounds, self.source, job.ranks)
+        self.actions = Tracker(
+            sizes.actions, sizes.action_aim, sizes.rounds, self.source, job.ranks
+        )
         lever, acting = self.territory.lever, self.territory.action
         self.least = 1e-3 * lever
         # Beyond this an action would take the states far from where the values are known.
-        self.most = 3 * stepper.steps * lever + 10 * torch.maximum(acting, job.domain.start.abs()).to(lever)
+        self.most = 3 * stepper.steps * lever + 10 * torch.maximum(
+            acting, job.domain.start.abs()
+        ).to(lever)
         self.trouble: Trouble | None = None
 
     def _pooled_steps(self) -> list[int]:
@@ -82,7 +90,11 @@ class FittedSweep:
 
     def _colours(self, count: int, radius: int) -> Tensor:
         players = self.stepper.players
-        colours = np.arange(players) if count >= players else colour(couplings(self.job.links, radius), count)
+        colours = (
+            np.arange(players)
+            if count >= players
+            else colour(couplings(self.job.links, radius), count)
+        )
         return torch.as_tensor(colours, device=self.stepper.device)
 
     def _teams(self, count: int, radius: int) -> Tensor:
@@ -100,7 +112,9 @@ class FittedSweep:
         else:
             x = territory.states[step][picked % len(territory.states[step])]
         knee = territory.knee
-        x = paths_innermost(x.where((knee == 0) | (x > 0), x.median(0).values) if self.sight.warps else x)
+        x = paths_innermost(
+            x.where((knee == 0) | (x > 0), x.median(0).values) if self.sight.warps else x
+        )
         amount = _WIDEST * ((picked * 0.618034) % 1).to(x.dtype)[:, None, None]
         noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
         moved = territory.shift(x, amount * noise.movedim(-1, 0))
@@ -115,7 +129,13 @@ class FittedSweep:
         middle = value.nanmedian(2, keepdim=True).values
         value = value - middle
         typical = value.abs().nanmedian(2, keepdim=True).values
-        unit = torch.maximum(1.5 * typical, 0.3 * value.abs().nanmean(2, keepdim=True).clamp(max=1e3 * typical.where(typical > 0, torch.inf)))
+        unit = torch.maximum(
+            1.5 * typical,
+            0.3
+            * value.abs()
+            .nanmean(2, keepdim=True)
+            .clamp(max=1e3 * typical.where(typical > 0, torch.inf)),
+        )
         rounding = 1e5 * max(self.stepper.precision**1.5, 1e-15) * middle.abs()
         unit = torch.maximum(unit, rounding).nan_to_num(0).clamp(min=1e-30)
         value = value / unit
@@ -126,7 +146,9 @@ class FittedSweep:
     def _fit_actions(self, inputs: Inputs, action: Tensor, usable: Tensor) -> Function:
         domain, side = self.job.domain, None
         if domain.is_bounded:
-            side = (action >= domain.high.to(action)).to(action) - (action <= domain.low.to(action)).to(action)
+            side = (action >= domain.high.to(action)).to(action) - (
+                action <= domain.low.to(action)
+            ).to(action)
             side = side.permute(1, 2, 0)
         size = action.square().mean(0).sqrt()
         self.least = torch.maximum(self.least, 0.2 * size)
@@ -138,19 +160,30 @@ class FittedSweep:
     def _limits(self, action: Tensor, usable: Tensor) -> Tensor:
         """`[2, N, m, 1]`: well beyond the actions found, but short of an open end."""
         domain, usable = self.job.domain, (usable | ~usable.any(0))[..., None]
-        least, most = action.where(usable, torch.inf).amin(0), action.where(usable, -torch.inf).amax(0)
+        least, most = (
+            action.where(usable, torch.inf).amin(0),
+            action.where(usable, -torch.inf).amax(0),
+        )
         room = _ROOM * (most - least)
-        low = torch.maximum(least - room, ((least + 9 * domain.low) / 10).where(domain.open_low, -torch.inf))
-        high = torch.minimum(most + room, ((most + 9 * domain.high) / 10).where(domain.open_high, torch.inf))
+        low = torch.maximum(
+            least - room, ((least + 9 * domain.low) / 10).where(domain.open_low, -torch.inf)
+        )
+        high = torch.minimum(
+            most + room, ((most + 9 * domain.high) / 10).where(domain.open_high, torch.inf)
+        )
         return torch.stack([low, high])[..., None].to(action)
 
-    def _play(self, step: int, x: Tensor, guess: Tensor, later: Function, draws: Draws, cold: bool) -> Play:
+    def _play(
+        self, step: int, x: Tensor, guess: Tensor, later: Function, draws: Draws, cold: bool
+    ) -> Play:
         structure, stepper, ranks = self.survey.structure, self.stepper, self.job.ranks
         # Steady noise only adds a constant to a quadratic.
         plain = later.shape == self.sizes.values[0] and not self.sight.warps
         if plain and not (structure.varies_noise or stepper.bounds_states):
             draws = self.cubature.mean()
-        rough = draws if structure.controls_noise or len(draws.weight) == 1 else self.cubature.mean()
+        rough = (
+            draws if structure.controls_noise or len(draws.weight) == 1 else self.cubature.mean()
+        )
         stage = Stage(step * stepper.h, later, draws, rough)
         mine = slice(*(len(x) * (ranks.rank + k) // ranks.size for k in (0, 1)))
         rounds = _COLD_ROUNDS if cold else _WARM_ROUNDS
@@ -167,12 +200,20 @@ class FittedSweep:
         return play
 
     def _step(
-        self, step: int, x: Tensor, inputs: Inputs, later: Function, draws: Draws, limits: Tensor | None
+        self,
+        step: int,
+        x: Tensor,
+        inputs: Inputs,
+        later: Function,
+        draws: Draws,
+        limits: Tensor | None,
     ) -> tuple[Play, Tensor]:
         """Solve a step from the later step's strategy, fit its own, and return that one's limits."""
         if self.actions.function is None or limits is None:
             domain = self.job.domain
-            guess = domain.toward(domain.start.to(x), self.survey.strategy(step * self.stepper.h, x), 0.999)
+            guess = domain.toward(
+                domain.start.to(x), self.survey.strategy(step * self.stepper.h, x), 0.999
+            )
         else:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
@@ -183,7 +224,11 @@ class FittedSweep:
 
     def run(self, report: Report) -> NetworkPolicy:
         times = grid_times(self.job)
-        found = self._settle(report) if self.stepper.endless else self._backwards(report, set(times.knots))
+        found = (
+            self._settle(report)
+            if self.stepper.endless
+            else self._backwards(report, set(times.knots))
+        )
         functions, limits = zip(*found, strict=True)
         return NetworkPolicy(times, self.sight, functions, torch.stack(limits))
 
@@ -196,7 +241,9 @@ class FittedSweep:
             x = self._sample(step)
             del self.territory.states[step + 1]
             inputs = self._inputs(x)
-            play, limits = self._step(step, x, inputs, later, self.cubature.draw(self.source), limits)
+            play, limits = self._step(
+                step, x, inputs, later, self.cubature.draw(self.source), limits
+            )
             if step in knots:
                 assert self.actions.function is not None
                 found.append((self.actions.function, limits))
@@ -240,7 +287,11 @@ class Trend:
         self.count += 1
         if self.count < self.due:
             return False
-        earlier, self.earlier, self.due = self.earlier, (action, unit), math.ceil(1.3 * self.count) + 2
+        earlier, self.earlier, self.due = (
+            self.earlier,
+            (action, unit),
+            math.ceil(1.3 * self.count) + 2,
+        )
         if earlier is None:
             return False
         size = action.square().mean(0).sqrt().clamp(min=1e-30)

@@ -63,7 +63,9 @@ class QuadraticSweep:
 
     def blocks(self, store: Tensor) -> list[Tensor]:
         """A store of gains as `[n, m, K + 1]` for each group."""
-        return [p.view(shape) for p, shape in zip(store.split(self.sizes), self.shapes, strict=True)]
+        return [
+            p.view(shape) for p, shape in zip(store.split(self.sizes), self.shapes, strict=True)
+        ]
 
     def _inputs(self, centre: Tensor, gains: Tensor) -> Tensor:
         return torch.cat([gains.new_zeros(1), gains.new_ones(1), centre.to(self.dtype), gains])
@@ -104,7 +106,9 @@ class QuadraticSweep:
 
     def size(self) -> float:
         """A norm of all the values."""
-        total = sum((value.sizes().sum() for value in self.values.values()), self.gains.new_zeros(()))
+        total = sum(
+            (value.sizes().sum() for value in self.values.values()), self.gains.new_zeros(())
+        )
         self.ranks.add_up(total)
         return float(total)
 
@@ -161,7 +165,9 @@ class QuadraticSweep:
         for k, to_stencil, to_next in self._maps(centre, gains, parts, offsets):
             values[k] = self.values[k].through(to_next).plus(parts[k].cost.through(to_stencil))
             if mine := conditions.get(k):
-                torch.add(to_stencil.pull(mine.by_stencil), to_next.pull(mine.by_next), out=blocks[k])
+                torch.add(
+                    to_stencil.pull(mine.by_stencil), to_next.pull(mine.by_next), out=blocks[k]
+                )
                 blocks[k][..., -1] += mine.constant
         if self.social and conditions:
             with torch.enable_grad():
@@ -180,6 +186,8 @@ class QuadraticSweep:
     ) -> tuple[Tensor, dict[int, Quadratic]]:
         """Each player responds to the others' gains, from a guess that follows the later steps."""
         inverses = {k: self._inverse(step, k, mine) for k, mine in conditions.items()}
+        if self.ranks.size > 1:
+            self.trouble = next(filter(None, self.ranks.gather(self.trouble)), None)
         gains, mixer = 2 * self.gains - self.earlier, Anderson()
         for _ in range(_MOST_ROUNDS):
             change, values = self._round(centre, gains, parts, offsets, conditions)

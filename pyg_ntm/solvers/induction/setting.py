@@ -64,12 +64,27 @@ def look_around(job: Job, strategy: Strategy, seed: int) -> Territory:
     return explore(stepper, strategy, paths, seed, {*probe_steps(stepper), stepper.steps})
 
 
+def first_survey(job: Job, seed: int) -> Survey:
+    """Under a constant action: near an open end, the largest that keeps the game defined."""
+    domain = job.domain
+    for share in (1.0, 0.1, 1e-2, 1e-4, 1e-6, 1.0):
+        strategy = constant(
+            torch.lerp(domain.low, domain.start, share).where(domain.open_low, domain.start)
+        )
+        territory = look_around(job, strategy, seed)
+        if territory.cost.isfinite().all() or not domain.open_low.any():
+            break
+    return survey(job, strategy, territory)
+
+
 def survey(job: Job, strategy: Strategy, territory: Territory) -> Survey:
     # Like players get the very same units, so that a network can serve them all.
     knee = territory.knee
     least = knee.where(knee > 0, torch.inf).amin(0)
     knee = torch.where((knee > 0) & (knee < 1e3 * least), least, knee)
-    centre = torch.stack([trimmed(warp(x, knee)).mean(0) for x in territory.states.values()]).mean(0)
+    centre = torch.stack([trimmed(warp(x, knee)).mean(0) for x in territory.states.values()]).mean(
+        0
+    )
     scale, usual = territory.spread, territory.spread.median(0).values
     scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
     middle = centre.quantile(0.5, 0) if len(centre) < 2**20 else centre.median(0).values

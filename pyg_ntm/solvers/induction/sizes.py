@@ -6,7 +6,10 @@ Sizes follow from counts and from `tol`, never from the clock, so that a seed de
 import math
 from dataclasses import dataclass
 
+from scipy.sparse.csgraph import shortest_path
+
 from pyg_ntm.nn.gated_net import Shape
+from pyg_ntm.policies.architecture import MAX_DEPTH
 from pyg_ntm.solvers.induction.setting import Job, Survey
 from pyg_ntm.solvers.induction.structure import hops
 
@@ -32,6 +35,25 @@ def ball_sizes(job: Job, survey: Survey, level: int, for_views: bool = False) ->
     if states <= _ALWAYS_WHOLE or (crowded and states <= _WHOLE_IF_NEEDED):
         return Balls(None, radius, max(rank, int(1e8 / players / states**2)))
     return Balls(round(size), radius, rank)
+
+
+def depth(job: Job, balls: Balls) -> int:
+    """How many hops a strategy sees."""
+    if balls.size is not None:
+        return balls.radius
+    hops = shortest_path(job.links, unweighted=True)
+    return min(job.settings.depth or MAX_DEPTH, max(1, int(hops[hops < math.inf].max())))
+
+
+def most_levels(job: Job, fitted: bool) -> int:
+    states = job.stepper.players * job.stepper.d
+    return (
+        3
+        if states <= (30 if fitted else 3000)
+        else 2
+        if states <= (2000 if fitted else 200_000)
+        else 1
+    )
 
 
 @dataclass(frozen=True)

@@ -133,9 +133,14 @@ class StepGame:
         """From `action`. Its size is taken as at least `least` `[N, m]`, and kept within `most`."""
         domain, dtype = self.domain, x.dtype
         low, high = torch.maximum(domain.low, -most), torch.minimum(domain.high, most)
-        low, high = torch.minimum(low, domain.high).to(dtype), torch.maximum(high, domain.low).to(dtype)
+        low, high = (
+            torch.minimum(low, domain.high).to(dtype),
+            torch.maximum(high, domain.low).to(dtype),
+        )
         action, rest = action.clamp(low, high), torch.zeros_like(low).clamp(low, high)
-        result = Play(action.clone(), torch.full_like(x[..., 0], torch.nan), torch.ones_like(x[..., 0]))
+        result = Play(
+            action.clone(), torch.full_like(x[..., 0], torch.nan), torch.ones_like(x[..., 0])
+        )
         size = torch.maximum(action.square().mean(0).sqrt(), least)
         radius, last = torch.maximum(size, action.abs()) / 2, torch.zeros_like(action)
         paths: Tensor | slice = slice(None)
@@ -160,7 +165,9 @@ class StepGame:
             last = torch.where(lost & (last == 0), action - rest, last)
             step = torch.where(lost, -last / 2, step.clamp(-radius, radius))
             step = domain.toward(action, action + step).clamp(low, high) - action
-            radius = torch.where((step.abs() > 0.99 * radius) & (step * last >= 0) & ~lost, 2 * radius, radius)
+            radius = torch.where(
+                (step.abs() > 0.99 * radius) & (step * last >= 0) & ~lost, 2 * radius, radius
+            )
             action, last = action + step, torch.where(lost, last / 2, step)
             result.action[paths] = action.where(~lost, result.action[paths])
             result.value[paths] = value.where(~lost[..., 0], result.value[paths])
@@ -192,7 +199,9 @@ class StepGame:
         outside = (action + nudges > domain.high) | (action + nudges < domain.low)
         nudges = nudges.where(~outside, -nudges)  # [C, m, paths, N, m]
         tried = [*([action] if slope is None else []), *(action + nudges).flatten(0, 1)]
-        slopes = self.marginals(stage._replace(draws=stage.rough), joined([x] * len(tried)), joined(tried))[0]
+        slopes = self.marginals(
+            stage._replace(draws=stage.rough), joined([x] * len(tried)), joined(tried)
+        )[0]
         change = slopes[-nudges.shape[:3].numel() :].unflatten(0, nudges.shape[:3])
         change = change - (slopes[:count] if slope is None else slope)
         moved = nudges.sum(4)  # [C, m, paths, N]
@@ -203,7 +212,13 @@ class StepGame:
         return blocks.permute(1, 2, 3, 0)
 
     def _newton(
-        self, jacobian: Tensor, slope: Tensor, action: Tensor, radius: Tensor, low: Tensor, high: Tensor
+        self,
+        jacobian: Tensor,
+        slope: Tensor,
+        action: Tensor,
+        radius: Tensor,
+        low: Tensor,
+        high: Tensor,
     ) -> Tensor:
         """The step, with each player's own curvature made positive and its bounds respected."""
         players, m = action.shape[1:]
@@ -216,7 +231,9 @@ class StepGame:
         diagonal = own.diagonal(dim1=2, dim2=3)
         # At a maximum the slope is no guide, so leave it by a fixed distance.
         push = (diagonal * radius / 4).clamp(max=0).abs()
-        slope = torch.where(slope > 0, torch.maximum(slope, push), torch.minimum(slope, -push)) * loose
+        slope = (
+            torch.where(slope > 0, torch.maximum(slope, push), torch.minimum(slope, -push)) * loose
+        )
         if m > 1:
             root = diagonal.abs().clamp(min=1e-30).sqrt()
             scaled = (own + own.mT) / 2 / root[..., None] / root[..., None, :]

@@ -1,0 +1,301 @@
+"""Backward induction, until its answer passes the test of equilibrium.
+
+1. Simulate the present strategy, to learn where the states go and what depends on what.
+2. Sweep from the last step to the first. Solve each step's game, given the later values.
+3. Test. If that fails, start again from the new strategy, with larger balls or networks.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.equilibrium.result import Equilibrium, Outcome
+from pyg_ntm.errors import DivergenceError
+from pyg_ntm.evaluation.judging import judge
+from pyg_ntm.evaluation.verdict import Verdict
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.stepper import Strategy
+from pyg_ntm.policies import induced
+from pyg_ntm.policies.architecture import INDUCED, Architecture
+from pyg_ntm.policies.induced import InducedPolicy
+from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime.memory import MemoryRefusal
+from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
+from pyg_ntm.solvers.conclusion import conclude
+from pyg_ntm.solvers.induction import messages, sizes
+from pyg_ntm.solvers.induction.affine import affine_sweep, grid_times
+from pyg_ntm.solvers.induction.fitted import FittedSweep
+from pyg_ntm.solvers.induction.quadratic import SEVERAL, Trouble
+from pyg_ntm.solvers.induction.setting import Job, Survey, first_survey, look_around, survey
+from pyg_ntm.solvers.induction.views import choose_sight
+from pyg_ntm.solvers.progress import Reporter
+
+_MOST_SWEEPS = 9
+_AIM = 0.5  # of the tolerance: a small game goes on to here, for one sweep
+
+
+@dataclass
+class Progress:
+    """Where a solve stands between sweeps. With two policies, it is all that a checkpoint holds."""
+
+    sweeps: int = 0
+    level: int = 0
+    fitted: bool = False  # whether the quadratic model has been found wanting
+    linear: bool = False  # whether the last sweep's model was the game itself
+    untested: bool = False
+    done: bool = False
+    depth: int = 1
+    bounds: list[float] = field(default_factory=list)  # what each test found, at most
+    levels: list[int] = field(default_factory=list)
+    trouble: list[Trouble | None] = field(default_factory=list)
+
+
+class Best(NamedTuple):
+    policy: InducedPolicy
+    verdict: Verdict
+    sweep: int
+
+
+class Induction:
+    def __init__(
+        self,
+        game: Game,
+        job: Job,
+        seed: int,
+        start: Strategy | None,
+        checkpoint: Checkpoint,
+        reporter: Reporter,
+    ) -> None:
+        self.game, self.job, self.seed, self.start = game, job, seed, start
+        self.checkpoint, self.reporter = checkpoint, reporter
+        self.progress, self.history = Progress(), list[dict[str, Any]]()
+        self.latest: InducedPolicy | None = None
+        self.best: Best | None = None
+        self._survey: Survey | None = None
+
+    def run(self) -> Equilibrium:
+        if saved := self.checkpoint.training():
+            self._restore(*saved)
+            self.checkpoint.forget()
+        try:
+            while not self.progress.done:
+                self._save()
+                self._test() if self.progress.untested else self._sweep()
+            return self._finish()
+        except (KeyboardInterrupt, DivergenceError) as stop:
+            self._save(now=True)
+            stop.equilibrium = self._unfinished()  # type: ignore[union-attr]
+            raise
+
+    def _key(self, purpose: str) -> int:
+        return seeds.derive(self.seed, purpose, self.progress.sweeps)
+
+    def _look(self) -> Survey:
+        """From the last strategy, unless that is much worse than the best."""
+        job, bounds, strategy = self.job, self.progress.bounds, self.start
+        if self.latest is not None and bounds[-1] <= max(3 * min(bounds), 0.1) < math.inf:
+            strategy = self.latest
+        elif self.best is not None:
+            strategy = self.best.policy
+        if strategy is None:
+            return first_survey(job, self._key("survey"))
+        return survey(job, strategy, look_around(job, strategy, self._key("survey")))
+
+    def _sweep(self) -> None:
+        job, progress = self.job, dataclasses.replace(self.progress)
+        found, entries = self._look(), list[dict[str, Any]]()
+        structure = found.structure
+        messages.require_numbers(self.game, job, found)
+        progress.fitted |= not structure.quadratic or structure.controls_noise
+        bounded = job.domain.is_bounded or job.stepper.bounds_states
+        progress.linear = not (progress.fitted or structure.varies_noise or bounded)
+        label, cost = f"sweep {progress.sweeps + 1}", _mean_cost(found)
+
+        def report(done: int, total: int | None) -> None:
+            iteration = len(self.history) + len(entries) + 1
+            entries.append({"iteration": iteration, "sweep": progress.sweeps + 1, "cost": cost})
+            self.reporter.step(entries[-1], label, done + 1, total)
+
+        balls = sizes.ball_sizes(job, found, progress.level, for_views=progress.fitted)
+        progress.depth = sizes.depth(job, balls)
+        policy: InducedPolicy | None
+        try:
+            if progress.fitted:
+                sweep = self._prepare(found, balls)
+                policy, trouble = sweep.run(report), sweep.trouble
+            else:
+                policy, trouble, _, _ = affine_sweep(job, found, balls, report, progress.sweeps > 0)
+        except MemoryRefusal:
+            if self.best is None:
+                raise
+            self.progress.done = True
+            return
+        if policy is None and progress.linear and trouble is not None:
+            raise DivergenceError(messages.explain(self.game, job, trouble))
+        if policy is None:  # the model has no answer, which says little of the game
+            self.progress.fitted = True
+            return
+        progress.trouble, progress.untested = [*progress.trouble, trouble], True
+        with uninterrupted():
+            self.progress, self.latest, self._survey = progress, policy, found
+            self.history = self.history + entries
+
+    def _prepare(self, found: Survey, balls: sizes.Balls) -> FittedSweep:
+        """The quadratic model shows what each player should see, and may be a better first guess."""
+        job, level = self.job, self.progress.level
+        guess = affine_sweep(job, found, balls, None)
+        is_first = self.start is None and self.best is None
+        if is_first and guess.policy is not None and not found.structure.controls_noise:
+            territory = look_around(job, guess.policy, self._key("survey"))
+            cost, before = territory.cost.sum(), found.territory.cost.sum()
+            if not territory.blown and cost.isfinite() and not cost >= before:
+                found = survey(job, guess.policy, territory)
+        views = sizes.view_count(job, level)
+        sight = choose_sight(job, found, guess, views)
+        networks = sizes.network_sizes(job, found, views, sight.code.shape[1], level)
+        return FittedSweep(job, found, sight, networks, self._key("sweep"))
+
+    def _test(self) -> None:
+        job, tol, policy = self.job, self.job.settings.tol, self.latest
+        assert policy is not None
+        self.reporter.testing()
+        for effort in (1, 4):
+            verdict = judge(
+                job.stepper,
+                policy,
+                social=job.settings.social,
+                tol=tol,
+                seed=seeds.derive(self._key("test"), effort),
+                effort=effort,
+                ranks=job.ranks,
+            )
+            if (
+                verdict.passed(tol)
+                or not verdict.value - 1.5 * verdict.stderr < tol < 3 * verdict.stderr
+            ):
+                break
+        best = self.best
+        if math.isfinite(verdict.value) and (
+            best is None or _rank(verdict, tol) < _rank(best.verdict, tol)
+        ):
+            best = Best(policy, verdict, self.progress.sweeps)
+        progress = dataclasses.replace(
+            self.progress, untested=False, sweeps=self.progress.sweeps + 1
+        )
+        progress.bounds = [*progress.bounds, _rank(verdict, tol)[1]]
+        progress.levels = [*progress.levels, progress.level]
+        self._plan(progress, best)
+        found = {"residual": verdict.value, "stderr": verdict.stderr}
+        found |= {"cost": verdict.cost} if math.isfinite(verdict.cost) else {}
+        with uninterrupted():
+            self.progress, self.best = progress, best
+            self.history = [*self.history[:-1], self.history[-1] | found]
+        self.reporter.tested(self.history[-1])
+
+    def _plan(self, progress: Progress, best: Best | None) -> None:
+        """Stop, or choose the next sweep: at the new states, and larger if that alone is no help."""
+        tol, bounds = self.job.settings.tol, progress.bounds
+        if best is not None and best.verdict.passed(tol):
+            polish = progress.fitted and sizes.is_rich(self.job) and best.sweep == len(bounds) - 1
+            progress.done = (
+                not polish
+                or best.verdict.value <= _AIM * tol
+                or min(bounds[:-1], default=math.inf) < 2 * tol
+            )
+            return
+        stuck = len(bounds) > 2 and not min(bounds[-2:]) < 0.7 * min(bounds[:-2])
+        runaway = len(bounds) > 1 and all(t and t.kind != SEVERAL for t in progress.trouble[-2:])
+        if not (progress.fitted or progress.linear):
+            progress.fitted = True
+        elif progress.linear or (len(bounds) > 1 and not bounds[-1] < min(bounds[:-1]) / 4):
+            progress.level += 1
+        hopeless = runaway and not min(bounds) < 0.1 and not bounds[-1] < bounds[-2] / 2
+        too_large = progress.level > sizes.most_levels(self.job, progress.fitted)
+        progress.done = (
+            hopeless or too_large or (stuck and progress.level > 1) or len(bounds) >= _MOST_SWEEPS
+        )
+
+    def _result(self, policy: InducedPolicy, outcome: Outcome) -> Equilibrium:
+        architecture = Architecture(
+            INDUCED, self.progress.depth, policy.width, len(policy.times.knots)
+        )
+        return Equilibrium(self.game, policy, architecture, outcome)
+
+    def _outcome(self, problem: str | None) -> Outcome:
+        settings = dataclasses.asdict(self.job.settings) | {"seed": self.seed}
+        return Outcome(settings, self.history, None, None, problem)
+
+    def _unfinished(self) -> Equilibrium:
+        job, policy = self.job, self.latest if self.best is None else self.best.policy
+        policy = policy or induced.constant_policy(grid_times(job), job.domain.start, job.stepper.d)
+        return self._result(policy, self._outcome("the solve was stopped before its end"))
+
+    def _finish(self) -> Equilibrium:
+        job, best, troubles = self.job, self.best, self.progress.trouble
+        if best is None or (
+            not best.verdict.value < 0.1 and all(t and t.kind != SEVERAL for t in troubles[-2:])
+        ):
+            raise DivergenceError(messages.failure(self.game, job, troubles, len(self.history)))
+        trouble, problem = troubles[best.sweep], None
+        if not best.verdict.passed(job.settings.tol):
+            structure = (self._survey or self._look()).structure
+            problem = messages.shortfall(self.game, job, best.verdict, structure)
+        outcome = self._outcome(problem)
+        if trouble is not None and trouble.kind == SEVERAL:
+            outcome = dataclasses.replace(
+                outcome, notes=[messages.explain(self.game, job, trouble)]
+            )
+        outcome = conclude(job.stepper, best.policy, best.verdict, outcome, job.ranks)
+        result = self._result(best.policy, outcome)
+        self.checkpoint.write(result)
+        return result
+
+    def _save(self, now: bool = False) -> None:
+        if not self.checkpoint.is_due(now):
+            return
+        record: dict[str, Any] = {"progress": self.progress}
+        tensors: dict[str, Tensor] = {}
+        if self.best is not None:
+            record["best"] = [vars(self.best.verdict) | {"players": None}, self.best.sweep]
+            tensors["best.players"] = self.best.verdict.players
+            if self.latest is not None and self.latest is not self.best.policy:
+                record["latest"], weights = self.latest.contents()
+                tensors |= {f"latest.{name}": part.clone() for name, part in weights.items()}
+        self.checkpoint.write(self._unfinished(), record, tensors)
+
+    def _restore(
+        self, record: dict[str, Any], tensors: dict[str, Tensor], history: list[dict[str, Any]]
+    ) -> None:
+        stepper, self.history = self.job.stepper, history
+        self.progress = Progress(**record["progress"])
+        self.progress.trouble = [t and Trouble(**t) for t in record["progress"]["trouble"]]
+        shown = self.checkpoint.strategy()._policy
+        assert isinstance(shown, InducedPolicy)
+        self.latest = shown if self.progress.trouble else None
+        if "best" in record:
+            verdict, sweep = record["best"]
+            players = tensors["best.players"].to(stepper.device)
+            self.best = Best(shown, Verdict(**verdict | {"players": players}), sweep)
+        if "latest" in record:
+            weights = {
+                k.removeprefix("latest."): v.to(stepper.device)
+                for k, v in tensors.items()
+                if k.startswith("latest.")
+            }
+            self.latest = induced.restore(
+                record["latest"], weights, (stepper.players, stepper.d, stepper.m)
+            )
+
+
+def _rank(verdict: Verdict, tol: float) -> tuple[bool, float]:
+    """Less is better."""
+    return not verdict.passed(tol), max(verdict.value + verdict.stderr, verdict.worst / 10)
+
+
+def _mean_cost(found: Survey) -> float:
+    cost = found.territory.cost[found.territory.stepper.active].mean()
+    return float(cost.nan_to_num(torch.inf, torch.inf))

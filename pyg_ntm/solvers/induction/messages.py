@@ -1,0 +1,73 @@
+"""Why backward induction found no equilibrium, or fell short, in words that say what to change."""
+
+import math
+
+from pyg_ntm.errors import DivergenceError
+from pyg_ntm.evaluation.verdict import WORST, Verdict
+from pyg_ntm.model.game import Game
+from pyg_ntm.solvers import diagnosis
+from pyg_ntm.solvers.induction.quadratic import INFINITE, NONE, SEVERAL, UNBOUNDED, Trouble
+from pyg_ntm.solvers.induction.setting import Job, Survey
+from pyg_ntm.solvers.induction.structure import Structure, hops
+
+
+def _player(game: Game, position: int) -> str:
+    return f"player {game.names[position]!r}"
+
+
+def explain(game: Game, job: Job, trouble: Trouble) -> str:
+    who, when = _player(game, trouble.player), f"t = {trouble.step * job.stepper.h:.6g}"
+    whose = "the total cost" if job.settings.social else "its cost"
+    return {
+        UNBOUNDED: f"the game has no equilibrium on this grid: at {when}, {who} has no best action, "
+        f"since {whose} has no minimum and falls without bound. Check that costs are costs, not "
+        "rewards, and convex in the action; or give action_bounds, a shorter horizon or more steps",
+        NONE: f"the game has no equilibrium on this grid: at {when}, the best responses of {who} "
+        "and the others never meet. Weaken what ties their actions, or give action_bounds",
+        SEVERAL: f"the game has several equilibria: at {when}, more than one action of {who} is "
+        "part of one. This is one of them",
+        INFINITE: f"the discounted cost of {who} is not finite: it grows faster than the discount "
+        "shrinks it. Raise discount, or give a finite horizon",
+    }[trouble.kind]
+
+
+def require_numbers(game: Game, job: Job, found: Survey) -> None:
+    """Stop at once if the game is undefined where it starts."""
+    if not found.territory.cost.isfinite().all():
+        x0 = found.territory.states[0]
+        if cause := diagnosis.undefined_method(job.stepper, x0, job.domain.start):
+            raise DivergenceError(f"the game cannot be simulated: {cause}")
+
+
+def failure(game: Game, job: Job, troubles: list[Trouble | None], iteration: int) -> str:
+    """For a solve that found no strategy worth returning."""
+    known = [trouble for trouble in troubles if trouble and trouble.kind != SEVERAL]
+    long_step = diagnosis.long_step(job.stepper, job.stepper.initial(16, 0), job.domain.start)
+    if known and not long_step:
+        return explain(game, job, known[-1])
+    return diagnosis.blow_up(iteration, long_step)
+
+
+def shortfall(game: Game, job: Job, verdict: Verdict, structure: Structure) -> str:
+    settings, reach = job.settings, structure.reach
+    found = f"the residual is {verdict.value:.2g} ± {verdict.stderr:.1g}, which does not meet tol={settings.tol:g}"
+    if verdict.value <= settings.tol and verdict.worst > WORST * settings.tol:
+        found = (
+            f"the residual of {_player(game, verdict.who)} is {verdict.players[verdict.who]:.2g}, "
+            f"over {WORST} times tol={settings.tol:g}"
+        )
+    given = [name for name in ("width", "knots", "paths") if getattr(settings, name)]
+    if verdict.no_minimum is not None:
+        player, time = verdict.no_minimum
+        advice = f"at t = {time:.6g}, the action of {_player(game, player)} is no minimum of its cost, which curves downwards there"
+    elif settings.depth is not None and settings.depth < 3 * reach:
+        advice = f"depth={settings.depth} is too shallow: raise depth to {3 * hops(reach)}, or leave it out"
+    elif given:
+        advice = f"raise {' or '.join(given)}, or leave that out so that the solver decides"
+    elif verdict.value - 2 * verdict.stderr < settings.tol < 3 * verdict.stderr:
+        advice = "the test is too noisy to confirm it: raise tol"
+    elif math.isinf(reach) and job.stepper.players > 100:
+        advice = "players depend on others far away on the graph: add those edges, or accept a larger tol"
+    else:
+        advice = "smooth any kink or jump in the game, raise width or paths, or accept a larger tol"
+    return f"{found}; {advice}"
