@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.fitting.levenberg import Attempt, Problem, Targets, attempt, capped, uncapped
-from pyg_ntm.nn.gated_net import Function, Inputs, Shape, square_part
+from pyg_ntm.nn.gated_net import Function, Inputs, Shape
 from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.distributed import Ranks
 
+import os
+E=lambda n,d: float(os.environ.get(n,d))
 _ROWS = 6000  # that a step of the shared weights sees
 _FRESH_ROUNDS, _TRIAL_ROUNDS = 40, 6
 _SHARPNESS = (1.0, 2.5, 5.0)  # of the first layers of the networks that a fresh fit tries
+_RATES = [sign * 2.0 * 0.6**k for sign in (1, -1) for k in range(9)]
 _WORTH = 0.6  # a larger network is kept if it leaves less than this of the misfit
 _LOST = 1e3  # times the aim: a fit this poor takes more rounds, or starts afresh
 
@@ -33,8 +36,12 @@ class Tracker:
     ) -> None:
         self.ladder, self.aim, self.rounds = ladder, aim, rounds
         self.generator, self.ranks = generator, ranks
+        self.relatives: list[Function] = []  # whose hidden layers a fresh fit may start from
+        self.forget()
+
+    def forget(self) -> None:
         self.function: Function | None = None
-        self.misfit, self._retry_above, self._damping = 0.0, aim, 1e-4
+        self.misfit, self._retry_above, self._damping = 0.0, self.aim, 1e-4
         self._misfits = self._own_damping = torch.zeros(())
 
     def fit(self, inputs: Inputs, targets: Targets, unit: Tensor) -> Function:
@@ -52,11 +59,11 @@ class Tracker:
         for shape in self.ladder[min(rung + 1, len(self.ladder) - 1) :]:
             if self.misfit > self._retry_above:
                 simpler = vars(self).copy()
-                self._start(self._grown(self.function, shape, inputs), inputs, targets)
+                self._start(self._grown(self.function, shape, inputs, targets), inputs, targets)
                 if not self.misfit < _WORTH * simpler["misfit"]:
                     vars(self).update(simpler)
         if self.function.shape.width:
-            self._retry_above = max(30 * self.misfit, 10 * _LOST * self.aim)
+            self._retry_above = max(10 * self.misfit, 30 * self.aim, 1e-4)
         elif self.misfit > self._retry_above:
             self._retry_above = 5 * self.misfit
         return self.function
@@ -73,33 +80,25 @@ class Tracker:
             layers.append((layer * min(0.6, inputs**-0.5)).flatten().to(like.dtype))
         return torch.cat(layers)
 
-    def _grown(self, simpler: Function, shape: Shape, inputs: Inputs) -> Function:
+    def _grown(self, simpler: Function, shape: Shape, inputs: Inputs, targets: Targets) -> Function:
         function = self._fresh(shape, simpler.unit)
         exponent = function.own.split(shape.own, 2)[3]
         if simpler.shape.gate >= 0:
             exponent.copy_(simpler.own.split(simpler.shape.own, 2)[3])
-        elif simpler.shape.degree == 2 and not shape.width:
-            # If the quadratic is the start of an exponential, its terms tell which.
-            square = square_part(simpler.own, shape.views + shape.raw)
-            slope = simpler.own[..., 1 : shape.views + shape.raw + 1]
-            guess = ((square + square.mT) @ slope[..., None])[..., : shape.views, 0]
-            guess = guess / (slope.square().sum(2, keepdim=True) + 1e-12)
-            swing = (guess @ inputs.views).std(2, keepdim=True)
-            exponent.copy_(guess / swing.clamp(min=1))
+        elif shape.gate == 0 and not shape.width:
+            exponent.copy_(_best_exponent(inputs.views, targets))
         return function
 
     def _start(self, function: Function, inputs: Inputs, targets: Targets) -> None:
         self._misfits = torch.full_like(function.unit, self.misfit)
         self._own_damping, self._damping = torch.full_like(function.unit, 1e-4), 1e-4
         if function.shape.width:
-            players, tried = self._some(targets), []
-            for sharpness in _SHARPNESS:
-                other = function._replace(
-                    shared=self._random(function.shape, function.unit, sharpness)
-                )
-                tried.append(
-                    self._move_shared(uncapped(other), inputs, targets, players, _TRIAL_ROUNDS)
-                )
+            players, tried, shape = self._some(targets), [], function.shape
+            starts = [f.shared for f in self.relatives if f.shape.shared == shape.shared]
+            starts += [self._random(shape, function.unit, sharpness) for sharpness in _SHARPNESS]
+            for shared in starts:
+                other = uncapped(function._replace(shared=shared.to(function.unit)))
+                tried.append(self._move_shared(other, inputs, targets, players, _TRIAL_ROUNDS))
                 self._damping = 1e-4
                 if tried[-1][1] < 30 * self.aim:
                     break
@@ -181,3 +180,23 @@ class Tracker:
         shared, misfit = now.function.shared.clone(), now.misfit.mean()
         self.ranks.agree(shared, own, misfit)
         return function._replace(shared=shared, own=own), float(misfit)
+
+
+def _best_exponent(views: Tensor, targets: Targets) -> Tensor:
+    """The exponential, along the targets' linear trend, that is most like them."""
+    weight = targets.weight.square()
+    weight = weight / weight.sum(2, keepdim=True).clamp(min=1e-30)
+
+    def centred(y: Tensor) -> Tensor:
+        return y - (y * weight).sum(2, keepdim=True)
+
+    views, value = views - views.mean(2, keepdim=True), centred(targets.value)
+    gram = views @ views.mT
+    gram += 1e-5 * torch.diag_embed(gram.diagonal(dim1=1, dim2=2) + 1e-10)
+    trend = torch.linalg.solve_ex(gram, views @ value.clamp(-5, 5).mT).result.mT
+    trend = trend / (trend @ views).std(2, keepdim=True).clamp(min=1e-30)
+    rates, scores = views.new_tensor(_RATES), []
+    for rate in rates:
+        curve = centred((rate * trend @ views).clamp(max=10).exp())
+        scores.append((curve * value * weight).sum(2).square() / (curve.square() * weight).sum(2))
+    return trend * rates[torch.stack(scores).nan_to_num(0).argmax(0)][..., None]

@@ -56,11 +56,11 @@ class Cubature:
         zeros = self.stepper.low.new_zeros
         return Draws(zeros(1, 1, *self.own.shape), zeros(1, 1, 1, self.stepper.d), zeros(1) + 1)
 
-    def draw(self, generator: torch.Generator) -> Draws:
+    def draw(self, generator: torch.Generator, fewest: bool = False) -> Draws:
         """The rule, turned at random, so that its errors differ from step to step."""
         if not self.size:
             return self.mean()
-        points, weight = (part.to(self.stepper.low) for part in _rule(self.size, self.pairs))
+        points, weight = (part.to(self.stepper.low) for part in _rule(self.size, self.size if fewest else self.pairs))
         turn, signs = (
             torch.randn(shape, generator=generator, device=points.device).to(points.dtype)
             for shape in ((self.size, self.size), self.own.shape)

@@ -23,11 +23,16 @@ from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.views import own_views
 
-_WIDEST = 1.3  # of the spread: each sampled state is moved by up to this, typically
+import os
+E=lambda n,d: float(os.environ.get(n,d))
+_WIDEST = E('WID',1.1)  # of the spread: each sampled state is moved by up to this, typically
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
+_MEMORY = 0.97
+_STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
+_LOST = 1e-2  # a value's misfit, beyond which a sweep that was going well is cut short
 _ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy may go
 
 
@@ -80,7 +85,10 @@ class FittedSweep:
         self.most = 3 * stepper.steps * lever + 10 * torch.maximum(
             acting, job.domain.start.abs()
         ).to(lever)
+        self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self.trouble: Trouble | None = None
+        self._noise: Tensor | None = None
+        self._opening: Tensor | None = None  # a typical action at the last step
 
     def _pooled_steps(self) -> list[int]:
         """Steps spread by the discount's weights, for a game without a horizon."""
@@ -117,7 +125,11 @@ class FittedSweep:
         )
         amount = _WIDEST * ((picked * 0.618034) % 1).to(x.dtype)[:, None, None]
         noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
-        moved = territory.shift(x, amount * noise.movedim(-1, 0))
+        # A sample stays near its place at the later step, where its curvature is known.
+        if self._noise is not None and self.survey.structure.controls_noise:
+            noise = _MEMORY * self._noise + (1 - _MEMORY**2) ** 0.5 * noise
+        self._noise = noise
+        moved = territory.shift(x, amount * self.width * noise.movedim(-1, 0))
         return territory.defined(step, moved, x, self.survey.strategy)
 
     def _inputs(self, x: Tensor) -> Inputs:
@@ -139,7 +151,7 @@ class FittedSweep:
         rounding = 1e5 * max(self.stepper.precision**1.5, 1e-15) * middle.abs()
         unit = torch.maximum(unit, rounding).nan_to_num(0).clamp(min=1e-30)
         value = value / unit
-        weight = (1 + (value / 3).square()).rsqrt()
+        weight = (1 + (value / 3).square()).rsqrt() * _centrality(inputs)
         targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
         return self.values.fit(inputs, targets, unit)
 
@@ -154,7 +166,8 @@ class FittedSweep:
         self.least = torch.maximum(self.least, 0.2 * size)
         unit = torch.maximum(size, self.least)[..., None]
         value = action.permute(1, 2, 0) / unit
-        weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None]
+        weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None] * _centrality(inputs)
+        self.actions.relatives = [self.values.function] if self.values.function else []
         return self.actions.fit(inputs, Targets(value, weight, side), unit)
 
     def _limits(self, action: Tensor, usable: Tensor) -> Tensor:
@@ -181,9 +194,9 @@ class FittedSweep:
         plain = later.shape == self.sizes.values[0] and not self.sight.warps
         if plain and not (structure.varies_noise or stepper.bounds_states):
             draws = self.cubature.mean()
-        rough = (
-            draws if structure.controls_noise or len(draws.weight) == 1 else self.cubature.mean()
-        )
+        rough = draws if len(draws.weight) == 1 else self.cubature.mean()
+        if structure.controls_noise:
+            rough = self.cubature.draw(self.source, fewest=True)
         stage = Stage(step * stepper.h, later, draws, rough)
         mine = slice(*(len(x) * (ranks.rank + k) // ranks.size for k in (0, 1)))
         rounds = _COLD_ROUNDS if cold else _WARM_ROUNDS
@@ -210,10 +223,7 @@ class FittedSweep:
     ) -> tuple[Play, Tensor]:
         """Solve a step from the later step's strategy, fit its own, and return that one's limits."""
         if self.actions.function is None or limits is None:
-            domain = self.job.domain
-            guess = domain.toward(
-                domain.start.to(x), self.survey.strategy(step * self.stepper.h, x), 0.999
-            )
+            guess = self._first_guess(step, x)
         else:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
@@ -232,25 +242,68 @@ class FittedSweep:
         functions, limits = zip(*found, strict=True)
         return NetworkPolicy(times, self.sight, functions, torch.stack(limits))
 
+    def _straying(self, step: int, x: Tensor, action: Tensor) -> Tensor:
+        """`[N, d]`: how many spreads one step takes `x` out of the sample, by `action`'s doing."""
+        stepper, t, x, action = self.stepper, step * self.stepper.h, x[:64], action[:64]
+        new, old = (stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x))))
+        unit = self.territory.spread * x.where(self.territory.knee > 0, 1.0)
+        drift, away = ((new.mean - old.mean) / unit).nan_to_num(0, 0, 0), (x - x.median(0).values).sign()
+        square = drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
+        for now, before in zip(new[1:3], old[1:3], strict=True):
+            if now is not None and before is not None:
+                change = now.square() - before.square()
+                change = change.sum(3) if change.dim() == 4 else change
+                square = square + (change / unit.square()).nan_to_num(0, 0, 0).median(0).values.clamp(min=0)
+        return square.sqrt()
+
+    def _end(self) -> Function:
+        """The terminal costs, on a sample that is wide enough for the last step's actions."""
+        steps = self.stepper.steps
+        for _ in range(4):
+            self.values.forget()
+            x = self._sample(steps)
+            final = self.stepper.final_cost(x)
+            later = self._fit_values(self._inputs(x), final, final.isfinite())
+            x = self._sample(steps - 1)[: 32 * self.job.ranks.size]
+            play = self._play(steps - 1, x, self._first_guess(steps - 1, x), later, self.cubature.draw(self.source), True)
+            wanted, self.trouble = _STRIDES * self._straying(steps - 1, x, play.action), None
+            self._opening = play.action.median(0).values
+            if not (wanted > 1.5 * self.width).any():
+                break
+            self.width = torch.maximum(self.width, wanted.clamp(max=4 * self.width))
+        return later
+
     def _backwards(self, report: Report, knots: set[int]) -> list[tuple[Function, Tensor]]:
-        steps, found, limits = self.stepper.steps, [], None
-        x = self._sample(steps)
-        final = self.stepper.final_cost(x)
-        later = self._fit_values(self._inputs(x), final, final.isfinite())
+        steps, later = self.stepper.steps, self._end()
+        found: list[tuple[Function, Tensor]] = []
+        misfits, limits = [self.values.misfit], None
         for step in reversed(range(steps)):
             x = self._sample(step)
             del self.territory.states[step + 1]
             inputs = self._inputs(x)
-            play, limits = self._step(
-                step, x, inputs, later, self.cubature.draw(self.source), limits
-            )
+            draws = self.cubature.draw(self.source)
+            play, limits = self._step(step, x, inputs, later, draws, limits)
+            assert self.actions.function is not None
             if step in knots:
-                assert self.actions.function is not None
                 found.append((self.actions.function, limits))
-            if step:
-                later = self._fit_values(inputs, play.value, play.unsettled < _UNSETTLED)
             report(steps - 1 - step, steps)
+            if step == 0:
+                break
+            later = self._fit_values(inputs, play.value, play.unsettled < _UNSETTLED)
+            wanted = _STRIDES * self._straying(step, x, play.action)
+            self.width = wanted.clamp(0.9 * self.width, 1.1 * self.width).clamp(min=1)
+            misfits.append(self.values.misfit)
+            if len(found) > 3 and not min(misfits[-2:]) < max(_LOST, 100 * float(np.median(misfits))):
+                # The last sound strategy stands in for the rest, to show the next sweep where to look.
+                found = found[:-3]
+                found += found[-1:] * (len(knots) - len(found))
+                break
         return found[::-1]
+
+    def _first_guess(self, step: int, x: Tensor) -> Tensor:
+        domain = self.job.domain
+        guess = self.survey.strategy(step * self.stepper.h, x) if self._opening is None else self._opening.expand(len(x), -1, -1)
+        return domain.toward(domain.start.to(x), guess, 0.999).nan_to_num(0, 0, 0)
 
     def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
         """Without a horizon: repeat one step, on one sample, until its solution stays as it is."""
@@ -273,6 +326,14 @@ class FittedSweep:
             if trend.is_growing:
                 self.trouble = Trouble(INFINITE, 0, int(later.unit.argmax()))
         return [(self._fit_actions(inputs, action, usable), self._limits(action, usable))]
+
+
+def _centrality(inputs: Inputs) -> Tensor:
+    """`[N, 1, paths]`: less weight for the few states that are far from the rest."""
+    views = inputs.views[:, : 2 * inputs.states.shape[1]]
+    square = (views - views.mean(2, keepdim=True)).square()
+    square = (square / square.mean(2, keepdim=True).clamp(min=1e-30)).mean(1, keepdim=True)
+    return 1 / (1 + (square / E('CEN',4)).square())
 
 
 class Trend:

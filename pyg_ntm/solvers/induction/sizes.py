@@ -14,6 +14,8 @@ from pyg_ntm.solvers.induction.setting import Job, Survey
 from pyg_ntm.solvers.induction.structure import hops
 
 _ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
+import os
+E=lambda n,d: float(os.environ.get(n,d))
 _RICH = 24  # players, up to which each reads all the hidden units
 
 
@@ -84,7 +86,7 @@ def view_count(job: Job, level: int) -> int:
 def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -> Networks:
     stepper, structure, settings = job.stepper, survey.structure, job.settings
     players, d, rich = stepper.players, stepper.d, is_rich(job)
-    width = settings.width or (12 if rich else 8) + 4 * level
+    width = settings.width or (int(E('W',12)) if rich else 8) + 4 * level
     on_edges = players > 2 and 0 < structure.reach < math.inf and job.links.nnz <= 16 * players
     sizes = {"views": views, "raw": d * bool(survey.knee.any()), "states": d, "code": code}
     layers = {
@@ -121,7 +123,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         actions,
         value_aim=(3e-9 if rich else 2e-7) * closeness * min(1.0, 50 / stepper.steps) ** 0.5,
         action_aim=(5e-6 if rich else 1e-4) * closeness,
-        rounds=2 + level,
+        rounds=int(E('R',2)) + level,
         colours=colours,
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
         accuracy=(3e-3 if rich else 1e-2) * math.sqrt(closeness),

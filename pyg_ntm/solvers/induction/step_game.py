@@ -147,17 +147,20 @@ class StepGame:
         # A curvature that needs all the draws is dear, and is kept while it serves.
         dear = len(stage.rough.weight) > 1
         kept = self._jacobian is not None and len(self._jacobian) == len(x)
-        jacobian = self._jacobian if dear and kept else None
+        jacobian = self._jacobian if dear and kept and rounds <= 20 else None
+        before: Tensor | None = None
         for done in range(rounds):
             slope, value = self.marginals(stage, x, action)
             lost = ~(slope.isfinite().all(2) & value.isfinite())[..., None]
-            if jacobian is None or done >= 2:
+            if jacobian is not None and before is not None:
+                jacobian = self._rescaled(jacobian, last, slope - before)
+            if jacobian is None or done >= 2 + dear or (done and rounds > 20):
                 same = slope if stage.rough is stage.draws else None
                 jacobian = self._measure(stage, x, action, same, size)
-                if self._jacobian is None or not done:
-                    self._jacobian = jacobian
-                elif dear:
-                    self._jacobian[paths] = jacobian
+            if not done:
+                self._jacobian = jacobian.clone() if dear else None
+            elif self._jacobian is not None:
+                self._jacobian[paths] = jacobian
             step = self._newton(jacobian, slope.where(~lost, 0.0), action, radius, low, high)
             turned = (step * last < 0) & (step.abs() > 0.7 * last.abs())
             radius = torch.where(turned | lost, last.abs().where(last != 0, radius) / 2, radius)
@@ -175,15 +178,26 @@ class StepGame:
             unsettled = (step / size).abs().amax(2)
             result.unsettled[paths] = unsettled
             going = unsettled.clamp(max=0.1).square().mean(1) > self.accuracy**2
-            going = going.nonzero()[:, 0]
+            going, before = going.nonzero()[:, 0], slope
             if not len(going):
                 break
             if len(going) < len(x):
                 paths = going if isinstance(paths, slice) else paths[going]
-                x, action, last, radius, jacobian = (
-                    part[going] for part in (x, action, last, radius, jacobian)
+                x, action, last, radius, jacobian, before = (
+                    part[going] for part in (x, action, last, radius, jacobian, before)
                 )
         return result
+
+    def _rescaled(self, jacobian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+        """Each player's rows, scaled towards the `change` of slope that the last `step` made."""
+        column = step.flatten(1) if self.whole else step
+        expected = (jacobian @ column[..., None]).view(step.shape)
+        ratio = (change * step).sum(2) / (expected * step).sum(2)
+        own = jacobian.diagonal(dim1=-2, dim2=-1).reshape(step.shape) * step.square()
+        # Not where the others' steps made most of the change.
+        known = ((expected * step).sum(2) / own.sum(2) - 1).abs() < 0.5
+        ratio = ratio.nan_to_num(1).clamp(1 / 3, 3).where(known, 1.0)[..., None].expand_as(step)
+        return jacobian * ratio.reshape(column.shape)[..., None]
 
     def _measure(
         self, stage: Stage, x: Tensor, action: Tensor, slope: Tensor | None, size: Tensor
