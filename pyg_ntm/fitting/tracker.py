@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.fitting.levenberg import Attempt, Problem, Targets, attempt, capped, uncapped
-from pyg_ntm.nn.gated_net import Function, Inputs, Shape
+from pyg_ntm.nn.gated_net import NET, Function, Inputs, Shape
 from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.distributed import Ranks
 
-import os
-E=lambda n,d: float(os.environ.get(n,d))
 _ROWS = 6000  # that a step of the shared weights sees
 _FRESH_ROUNDS, _TRIAL_ROUNDS = 40, 6
 _SHARPNESS = (1.0, 2.5, 5.0)  # of the first layers of the networks that a fresh fit tries
 _RATES = [sign * 2.0 * 0.6**k for sign in (1, -1) for k in range(9)]
+_FOCUSINGS, _FAINT = 2, 0.03
 _WORTH = 0.6  # a larger network is kept if it leaves less than this of the misfit
 _LOST = 1e3  # times the aim: a fit this poor takes more rounds, or starts afresh
 
@@ -102,8 +101,42 @@ class Tracker:
                 self._damping = 1e-4
                 if tried[-1][1] < 30 * self.aim:
                     break
-            function = min(tried, key=lambda pair: pair[1])[0]
+            function, misfit = min(tried, key=lambda pair: pair[1])
+            for _ in range(_FOCUSINGS):
+                other = self._focused(function, inputs, targets, players)
+                self._damping = 1e-4
+                other, left = self._move_shared(other, inputs, targets, players, 2 * _TRIAL_ROUNDS)
+                if not left < max(2 * misfit, self.aim):
+                    break
+                function, misfit = other, left
         self._improve(function, inputs, targets, _FRESH_ROUNDS)
+
+    def _focused(
+        self, function: Function, inputs: Inputs, targets: Targets, players: slice | Tensor
+    ) -> Function:
+        """With the first layers' units turned towards the directions that the function varies in.
+
+        Units that point elsewhere fit the sample by cancelling each other, and err between its points.
+        """
+        shape, shared, own, cap, _ = function.of(players)
+        weight = targets.weight[players]
+        signs = torch.randn(weight.shape, generator=self.generator, device=weight.device).sign()
+        moments = NET.sensitivities(shape, inputs.of(players), shared, own, cap, weight * signs)
+        shared = shared.clone()
+        layers = shared.split([a * b for a, b in shape.shared])
+        for layer, size, moment in zip(layers, shape.shared, moments, strict=False):
+            values, vectors = torch.linalg.eigh(moment.nan_to_num(0, 0, 0))
+            kept = values / (values + _FAINT * values[-1] + 1e-30)
+            rows = layer.view(size)[:, :-1]
+            turned = rows @ (vectors * kept) @ vectors.T
+            lengths = rows.norm(dim=1, keepdim=True) / turned.norm(dim=1, keepdim=True).clamp(
+                min=1e-30
+            )
+            rows.copy_(turned * lengths.clamp(max=3))
+        own = function.own.clone()
+        for block in own.split(shape.own, 2)[1::3]:
+            block.zero_()
+        return function._replace(shared=shared, own=own)
 
     def _some(self, targets: Targets) -> Tensor | slice:
         """The players that a step of the shared weights sees."""

@@ -107,9 +107,9 @@ def explore(
             samples.append((x, action))
         square = square + action.square().mean(0).nan_to_num(0, 0, 0)
         cost = cost + stepper.decay**step * running.mean(0)
-        least = torch.minimum(least, x)
-    held = ~(after.abs() < _EXPLODED)
-    blown, x = held.to(x.dtype).mean(), torch.where(held, x, after)
+        least, last = torch.minimum(least, x), after
+    held = ~(last.abs() < _EXPLODED)
+    blown, x = held.to(x.dtype).mean(), torch.where(held, x, last)
     if keep is None or stepper.steps in keep:
         states[stepper.steps] = x
     samples.append((x, action))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
+_UNITS_FOR_A_SINE = 4
 # The input and the pre-activation of each shared layer, in order.
 Taps = list[tuple[Tensor, Tensor]]
 
@@ -168,6 +169,21 @@ class GatedNet(MessagePassing):
                 parts += [hidden[:, None, -shape.own[4] :] * slope]
         return torch.cat([part.expand(-1, own.shape[1], -1, -1) for part in parts], 2)
 
+    def sensitivities(
+        self, shape: Shape, inputs: Inputs, shared: Tensor, own: Tensor, cap: Tensor, weight: Tensor
+    ) -> list[Tensor]:
+        """For each layer that reads states: the mean outer product of the slope by its inputs."""
+        taps: Taps = []
+        with torch.enable_grad():
+            leaves = {
+                name: getattr(inputs, name).detach().requires_grad_()
+                for name in ("views", "states")
+            }
+            hidden = self.hidden(shape, inputs._replace(**leaves), shared, taps)
+            total = (self.read(shape, inputs, hidden, own, cap) * weight).sum()
+        slopes = torch.autograd.grad(total, [x for x, _ in taps[: 1 + bool(shape.messages)]])
+        return [(slope @ slope.mT).sum(0) for slope in slopes]
+
     def by_shared(
         self, shape: Shape, inputs: Inputs, shared: Tensor, own: Tensor, cap: Tensor, weight: Tensor
     ) -> Tensor:
@@ -201,8 +217,8 @@ def _linear(layer: Tensor, x: Tensor, taps: Taps | None) -> Tensor:
 
 
 def _bend(y: Tensor) -> Tensor:
-    """A third of the units are sines, for what is periodic."""
-    waves = y.shape[1] // int(__import__('os').environ.get('SIN',3))
+    """Some of the units are sines, for what is periodic."""
+    waves = y.shape[1] // _UNITS_FOR_A_SINE
     return torch.cat([y[:, :waves].sin(), y[:, waves:].tanh()], 1)
 
 

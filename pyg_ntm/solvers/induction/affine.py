@@ -63,10 +63,10 @@ def _centres(job: Job, survey: Survey, point: Tensor, follow: bool) -> Tensor:
     """`[1 or steps + 1, N, d]` in float32: the mean path if `follow`, and else one point."""
     if not follow:
         return point[None].float()
-    means = []
+    means: list[Tensor] = []
     for x, *_, after in travel(job.stepper, survey.strategy, 8, 0):
-        means.append(x.mean(0).float())
-    return torch.stack([*means, after.mean(0).float()])
+        means[-1:] = [x.mean(0).float(), after.mean(0).float()]
+    return torch.stack(means)
 
 
 def affine_sweep(

@@ -60,7 +60,10 @@ class Cubature:
         """The rule, turned at random, so that its errors differ from step to step."""
         if not self.size:
             return self.mean()
-        points, weight = (part.to(self.stepper.low) for part in _rule(self.size, self.size if fewest else self.pairs))
+        points, weight = (
+            part.to(self.stepper.low)
+            for part in _rule(self.size, self.size if fewest else self.pairs)
+        )
         turn, signs = (
             torch.randn(shape, generator=generator, device=points.device).to(points.dtype)
             for shape in ((self.size, self.size), self.own.shape)

@@ -23,13 +23,12 @@ from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.views import own_views
 
-import os
-E=lambda n,d: float(os.environ.get(n,d))
-_WIDEST = E('WID',1.1)  # of the spread: each sampled state is moved by up to this, typically
+_WIDEST = 1.1  # of the spread: each sampled state is moved by up to this, typically
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
+_FAR = 1000
 _MEMORY = 0.97
 _STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
 _LOST = 1e-2  # a value's misfit, beyond which a sweep that was going well is cut short
@@ -245,15 +244,24 @@ class FittedSweep:
     def _straying(self, step: int, x: Tensor, action: Tensor) -> Tensor:
         """`[N, d]`: how many spreads one step takes `x` out of the sample, by `action`'s doing."""
         stepper, t, x, action = self.stepper, step * self.stepper.h, x[:64], action[:64]
-        new, old = (stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x))))
+        new, old = (
+            stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x)))
+        )
         unit = self.territory.spread * x.where(self.territory.knee > 0, 1.0)
-        drift, away = ((new.mean - old.mean) / unit).nan_to_num(0, 0, 0), (x - x.median(0).values).sign()
-        square = drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
+        drift, away = (
+            ((new.mean - old.mean) / unit).nan_to_num(0, 0, 0),
+            (x - x.median(0).values).sign(),
+        )
+        square = (
+            drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
+        )
         for now, before in zip(new[1:3], old[1:3], strict=True):
             if now is not None and before is not None:
                 change = now.square() - before.square()
                 change = change.sum(3) if change.dim() == 4 else change
-                square = square + (change / unit.square()).nan_to_num(0, 0, 0).median(0).values.clamp(min=0)
+                square = square + (change / unit.square()).nan_to_num(0, 0, 0).median(
+                    0
+                ).values.clamp(min=0)
         return square.sqrt()
 
     def _end(self) -> Function:
@@ -265,7 +273,14 @@ class FittedSweep:
             final = self.stepper.final_cost(x)
             later = self._fit_values(self._inputs(x), final, final.isfinite())
             x = self._sample(steps - 1)[: 32 * self.job.ranks.size]
-            play = self._play(steps - 1, x, self._first_guess(steps - 1, x), later, self.cubature.draw(self.source), True)
+            play = self._play(
+                steps - 1,
+                x,
+                self._first_guess(steps - 1, x),
+                later,
+                self.cubature.draw(self.source),
+                True,
+            )
             wanted, self.trouble = _STRIDES * self._straying(steps - 1, x, play.action), None
             self._opening = play.action.median(0).values
             if not (wanted > 1.5 * self.width).any():
@@ -293,7 +308,9 @@ class FittedSweep:
             wanted = _STRIDES * self._straying(step, x, play.action)
             self.width = wanted.clamp(0.9 * self.width, 1.1 * self.width).clamp(min=1)
             misfits.append(self.values.misfit)
-            if len(found) > 3 and not min(misfits[-2:]) < max(_LOST, 100 * float(np.median(misfits))):
+            if len(found) > 3 and not min(misfits[-2:]) < max(
+                _LOST, 100 * float(np.median(misfits))
+            ):
                 # The last sound strategy stands in for the rest, to show the next sweep where to look.
                 found = found[:-3]
                 found += found[-1:] * (len(knots) - len(found))
@@ -302,7 +319,11 @@ class FittedSweep:
 
     def _first_guess(self, step: int, x: Tensor) -> Tensor:
         domain = self.job.domain
-        guess = self.survey.strategy(step * self.stepper.h, x) if self._opening is None else self._opening.expand(len(x), -1, -1)
+        guess = (
+            self.survey.strategy(step * self.stepper.h, x)
+            if self._opening is None
+            else self._opening.expand(len(x), -1, -1)
+        )
         return domain.toward(domain.start.to(x), guess, 0.999).nan_to_num(0, 0, 0)
 
     def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
@@ -333,7 +354,7 @@ def _centrality(inputs: Inputs) -> Tensor:
     views = inputs.views[:, : 2 * inputs.states.shape[1]]
     square = (views - views.mean(2, keepdim=True)).square()
     square = (square / square.mean(2, keepdim=True).clamp(min=1e-30)).mean(1, keepdim=True)
-    return 1 / (1 + (square / E('CEN',4)).square())
+    return 1 / (1 + (square / _FAR).square())
 
 
 class Trend:

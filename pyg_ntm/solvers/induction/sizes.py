@@ -14,8 +14,7 @@ from pyg_ntm.solvers.induction.setting import Job, Survey
 from pyg_ntm.solvers.induction.structure import hops
 
 _ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
-import os
-E=lambda n,d: float(os.environ.get(n,d))
+_WIDTH, _ROUNDS, _SAMPLES = 12, 2, 4000
 _RICH = 24  # players, up to which each reads all the hidden units
 
 
@@ -86,7 +85,7 @@ def view_count(job: Job, level: int) -> int:
 def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -> Networks:
     stepper, structure, settings = job.stepper, survey.structure, job.settings
     players, d, rich = stepper.players, stepper.d, is_rich(job)
-    width = settings.width or (int(E('W',12)) if rich else 8) + 4 * level
+    width = settings.width or (_WIDTH if rich else 8) + 4 * level
     on_edges = players > 2 and 0 < structure.reach < math.inf and job.links.nnz <= 16 * players
     sizes = {"views": views, "raw": d * bool(survey.knee.any()), "states": d, "code": code}
     layers = {
@@ -110,7 +109,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     ]
     most_own = max(sum(values[-1].own), sum(actions[-1].own))
     if rich:
-        paths = max(3.2 * most_own, min(3000 / players, 1000) * 1.4**level)
+        paths = max(3.2 * most_own, min(_SAMPLES / players, _SAMPLES / 2) * 1.4**level)
     else:
         paths = max((1.6 + level / 2) * most_own, min(6e5 / players, 5 * most_own * 1.4**level))
     paths = 16 * math.ceil(max(settings.paths or paths, 1.3 * most_own) / 16)
@@ -123,7 +122,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         actions,
         value_aim=(3e-9 if rich else 2e-7) * closeness * min(1.0, 50 / stepper.steps) ** 0.5,
         action_aim=(5e-6 if rich else 1e-4) * closeness,
-        rounds=int(E('R',2)) + level,
+        rounds=_ROUNDS + level,
         colours=colours,
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
         accuracy=(3e-3 if rich else 1e-2) * math.sqrt(closeness),
