@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyg_ntm.cli.graph_flags import add_players_flags, players_options
+from pyg_ntm.cli.graph_flags import add_players_flags, players_options, players_table
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
@@ -51,8 +51,6 @@ def build_game(
     """The game, and a record of how it was set up. Notes on the table are added to `notes`."""
     import torch
 
-    from pyg_ntm.graphs import read_players
-
     family = _game_class(args.game)
     parameters = _parameters(family)
     rules = set(_UNLESS_ITS_OWN) - _own_parameters(family)
@@ -67,8 +65,7 @@ def build_game(
                 f"{family.__name__} has no parameter that --players could set: "
                 "make it a keyword of __init__"
             )
-        options = players_options(args)
-        table = read_players(args.players, graph.names, by_player, notes=notes, **options)
+        table = players_table(args, graph, by_player, notes)
     elif players_options(args):
         raise ValueError("the --players-* flags describe a table: name it with --players")
     for name, required in parameters.items():

@@ -3,7 +3,8 @@
 import argparse
 from typing import Any
 
-_FORMATS = ("edgelist", "matrix", "graphml", "gml", "gexf", "pajek", "mtx")
+_TABLES = ("edgelist", "matrix", "adjlist", "edge_index", "sif")
+_FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json")
 _SWITCHES = ("directed", "reverse", "largest_component")
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the text's encoding, such as cp1250"},
@@ -88,3 +89,17 @@ def players_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `read_players` that the user set."""
     given = {name: getattr(args, f"players_{name}") for name in ("columns", *_TABLE_FLAGS)}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def players_table(args: argparse.Namespace, graph: Any, parameters: Any, notes: list[str]) -> Any:
+    """The values in --players. Its players who have no edge are added to `graph`."""
+    from pyg_ntm.graphs import read_players
+
+    if not args.largest_component:
+        return read_players(args.players, graph, parameters, notes=notes, **players_options(args))
+    copy, lines = graph.clone(), list[str]()
+    table = read_players(args.players, copy, parameters, notes=lines, **players_options(args))
+    if copy.num_nodes > graph.num_nodes:
+        lines[-1] = "the rows of players outside the largest component ignored"
+    notes += lines
+    return {name: values[: graph.num_nodes] for name, values in table.items()}

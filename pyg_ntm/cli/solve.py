@@ -121,6 +121,7 @@ def run(args: argparse.Namespace) -> int:
         with working_on("starting", watched):
             graph, facts = graph_command.read(args)
         game, setup = build_game(args, graph, facts["notes"])
+        facts |= graph_command.counts(graph)  # The table of players may have added some.
         ranks = _join(args)
         folder = _claim(args.out, ranks, stack)
         if ranks.rank == 0:

@@ -11,10 +11,10 @@ from torch_geometric.data import Data
 
 from pyg_ntm.graphs.objects import carries_directions, carries_weights, memory_edges
 from pyg_ntm.graphs.simplify import keep_largest_component, simplify
+from pyg_ntm.readers.decoding import naming_file
 from pyg_ntm.readers.edges import listed, setting
 from pyg_ntm.readers.formats import file_edges
 from pyg_ntm.readers.options import GRAPH_KEYWORDS, Options
-from pyg_ntm.readers.text import naming_file
 from pyg_ntm.runtime import checks
 
 logger = logging.getLogger("pyg_ntm.graphs")

@@ -33,6 +33,10 @@ class Edges:
     #: Where edge number i stands in its file, as "line 7".
     locate: Callable[[int], str] | None = None
 
+    def renumber(self, players: list[int], names: list[Any]) -> None:
+        new = np.array(players, np.int64)
+        self.names, self.source, self.target = names, new[self.source], new[self.target]
+
     def set_directions(self, one_way: np.ndarray) -> None:
         """Among one-way edges, a two-way edge is one in each direction."""
         self.directed = bool(one_way.any())

@@ -1,32 +1,39 @@
 """Which format a file has, and so which reader it gets."""
 
+import io
 import re
+from dataclasses import replace
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
-from pyg_ntm.readers.delimited import text_table
-from pyg_ntm.readers.edge_list import list_edges
+import numpy as np
+
+from pyg_ntm.readers.decoding import decode, read_bytes
+from pyg_ntm.readers.delimited_text import text_table
 from pyg_ntm.readers.edges import Edges
 from pyg_ntm.readers.gml import gml_edges
+from pyg_ntm.readers.graphml_gexf import xml_edges
 from pyg_ntm.readers.headings import known_ends
-from pyg_ntm.readers.markup import xml_edges
-from pyg_ntm.readers.matrix_layout import find_layout
+from pyg_ntm.readers.matrix_edges import matrix_edges
 from pyg_ntm.readers.matrix_market import BANNER, matrix_market_edges
-from pyg_ntm.readers.matrix_table import table_matrix_edges
+from pyg_ntm.readers.node_link import json_edges
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.pajek import pajek_edges
+from pyg_ntm.readers.readings import table_edges
 from pyg_ntm.readers.table import Row, Table
-from pyg_ntm.readers.text import decode, read_bytes
 from pyg_ntm.readers.workbook import is_workbook, workbook_table
 
 _READERS = {
     "gexf": xml_edges,
     "gml": gml_edges,
     "graphml": xml_edges,
+    "json": json_edges,
     "mtx": matrix_market_edges,
     "pajek": pajek_edges,
 }
 _SIGNATURES = {
+    "json": re.compile(r'\s*(?:\{\s*"|\[\s*[\[{])'),
     "graphml": re.compile(r"\s*<(?:[?!]|(?:\w+:)?(?:graphml|gexf|html)\b)", re.IGNORECASE),
     "mtx": BANNER,
     "pajek": re.compile(r"(?:[^\n]*\n){0,200}?[ \t]*\* ?vertices[ \t]+\d", re.IGNORECASE),
@@ -34,13 +41,13 @@ _SIGNATURES = {
 }
 # Formats that are not read, and that could pass for an edge list.
 _FOREIGN = {
-    "JSON": re.compile(r'\s*(?:\{\s*"|\[\s*[\[{])'),
     "Graphviz DOT": re.compile(r"\s*(?:strict\s+)?(?:di)?graph\b[^\n{,;]*\s*\{"),
     "GDF": re.compile(r"\s*nodedef>", re.IGNORECASE),
     "UCINET DL": re.compile(r"\s*dl[\s,]+n\w?\s*=", re.IGNORECASE),
     "DIMACS": re.compile(r"(?:c(?: [^\n]*)?\n)*p (?:edge|sp|col|max|min) \d+ \d+"),
 }
-_FOREIGN_SUFFIXES = {".adjlist", ".lgl", ".npy", ".mat", ".pkl", ".pickle", ".gpickle", ".parquet"}
+_SUFFIXES = {".gexf", ".gml", ".graphml", ".mtx", ".pajek", ".adjlist", ".sif"}
+_FOREIGN_SUFFIXES = {".lgl", ".mat", ".pkl", ".pickle", ".gpickle", ".parquet"}
 _TABLE_OPTIONS = ("delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 
 
@@ -49,7 +56,9 @@ def file_edges(path: Any, weight: Any, options: Options) -> Edges:
         raise ValueError("weight must be True, or the name or number of the weights in the file")
     content = read_bytes(path)
     if is_workbook(content):
-        return _table_edges(workbook_table(content, options, _heads_graph), weight, options)
+        return table_edges(workbook_table(content, options, _heads_graph), weight, options)
+    if content.startswith(b"\x93NUMPY"):
+        return _array_edges(content, weight, options)
     notes: list[str] = []
     text = decode(content, options, notes)
     del content
@@ -62,7 +71,8 @@ def file_edges(path: Any, weight: Any, options: Options) -> Edges:
                 raise ValueError(f"{options.flag(keyword)} is for tables only: leave it out")
         edges = _READERS[name](text, weight)
     else:
-        edges = _table_edges(text_table(text, options, _names_ends), weight, options)
+        table = text_table(text, options, _names_ends)
+        edges = table_edges(table, weight, replace(options, format=name))
     edges.notes[:0] = notes
     return edges
 
@@ -80,7 +90,7 @@ def _find_format(path: Path, text: str, options: Options) -> str | None:
             f"{foreign[0] if foreign else suffix} files are not read: export an edge list, "
             f"GraphML or GML, or if this is one of those set {options.flag('format')}"
         )
-    return suffix[1:] if suffix[1:] in _READERS else None
+    return suffix[1:] if suffix in _SUFFIXES and not options.columns else None
 
 
 def _names_ends(row: Row) -> bool:
@@ -91,24 +101,19 @@ def _heads_graph(row: Row) -> bool:
     return _names_ends(row) or (len(row) > 2 and not row[0])
 
 
-def _table_edges(table: Table, weight: Any, options: Options) -> Edges:
-    if not table.rows:
-        raise ValueError("the graph is empty: there are no rows but comments and blank ones")
-    is_list = options.format == "edgelist" or (
-        options.format is None and (options.columns is not None or _has_list_header(table))
-    )
-    layout = None if is_list else find_layout(table, options)
-    if layout is None:
-        return list_edges(table, weight, options)
-    return table_matrix_edges(table, layout, weight, options)
-
-
-def _has_list_header(table: Table) -> bool:
-    """Whether a header names the two ends. In a matrix, those names would label rows too."""
-    start = table.find(_names_ends)
-    if start is None:
-        return _names_ends(table.commented_header)
-    header = table.rows[start]
-    return not set(header[1:]) <= {
-        row[0] for row in table.rows[start + 1 : start + 1 + len(header)]
-    }
+def _array_edges(content: bytes, weight: Any, options: Options) -> Edges:
+    """A NumPy file: an edge_index, an adjacency matrix, or an edge in each row."""
+    try:
+        array = np.load(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError, SyntaxError, TokenError) as error:
+        raise ValueError(f"the NumPy file is damaged or holds objects ({error})") from None
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"the array has shape {array.shape}: save an edge_index or a matrix")
+    size, width = array.shape
+    is_index = size == 2 and (width > 2 or array.dtype.kind in "iu")
+    name = options.format or ("edge_index" if is_index else "matrix" if size == width else None)
+    if name == "matrix":
+        return matrix_edges(array, weight, list(map(str, range(size))))
+    rows = list(map(tuple, array.astype(str).tolist()))
+    table = Table(rows, list(range(1, size + 1)), unit="row")
+    return table_edges(table, weight, replace(options, format=name, header=False))

@@ -8,9 +8,9 @@ import html
 import re
 from typing import Any
 
+from pyg_ntm.readers.declared_graph import Records
+from pyg_ntm.readers.decoding import line_at
 from pyg_ntm.readers.edges import Edges, listed
-from pyg_ntm.readers.records import Records
-from pyg_ntm.readers.text import line_at
 
 _ITEM = re.compile(
     r"""edge\s*\[\s*source\s+(?P<source>\d+)\s+target\s+(?P<target>\d+)\s*\]  # The usual edge.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,15 @@ from pyg_ntm.readers.options import Options
 
 MISSING = frozenset({"", "-", "–", "—", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none"})
 
+_MONTH = r"(?:jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)(?:r?uary|ch|il|[ey]|ust|\w*ber)?\.?"
+#: Days, times of day, months, weeks and quarters.
+DATE = re.compile(
+    r"(?:(?:\d{4}|\d\d?)([-/.])\d\d?\1(?:\d{4}|\d\d?)|\d\d?:\d\d)(?:[ T:][\d:.+Z APM-]*)?"
+    rf"|(?:19|20)\d\d[-/ :]?[QMWH/-]\d\d?|(?:Q\d|(?:\d\d?[- ]?)?{_MONTH})[-/ ]?(?:\d\d?, )?\d{{2,4}}",
+    re.IGNORECASE,
+)
+# Whole numbers, also as NumPy and pandas write them from an array of floats.
+_WHOLE = re.compile(r"-?\d{1,30}(?:\.0+)?|\d(?:\.\d+)?[eE]\+\d\d")
 _CURRENCY = re.compile(r"[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY)\b")
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _PLAIN_COMMA = re.compile(r"-?\d+(?:,\d+)?")
@@ -28,6 +38,18 @@ class StoredNumber(str):
 
 def is_number(cell: str) -> bool:
     return cell.isdecimal() or bool(_readings(cell))
+
+
+def whole_number(cell: str, otherwise: Any = None) -> Any:
+    if not _WHOLE.fullmatch(cell) or not float(cell).is_integer():
+        return otherwise
+    return int(cell) if cell.isdecimal() else int(float(cell))
+
+
+def are_serial(labels: Sequence[str]) -> bool:
+    """Whether labels only count the columns, as R's V1, V2 do."""
+    numbers = [re.sub(r"^(?:[VX]|Var|Column ?)", "", label) for label in labels]
+    return any(numbers == list(map(str, range(k, k + max(len(labels), 1)))) for k in (0, 1))
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -8,7 +8,8 @@ from typing import Any
 from pyg_ntm.readers.edges import setting
 from pyg_ntm.runtime import checks
 
-FORMATS = ("edgelist", "matrix", "graphml", "gml", "gexf", "pajek", "mtx")
+_TABLES = ("edgelist", "matrix", "adjlist", "edge_index", "sif")
+FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json")
 GRAPH_KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
 KEYWORDS = ("format", "encoding", "delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}

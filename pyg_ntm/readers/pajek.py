@@ -8,8 +8,8 @@ import html
 import re
 from typing import Any
 
+from pyg_ntm.readers.declared_graph import Records
 from pyg_ntm.readers.edges import Edges, check_size, listed
-from pyg_ntm.readers.records import Records
 
 _VERTEX = re.compile(r'(\S+)\s*(?:"((?:\\"(?!\s|$)|[^"])*)"|(\S*))')
 _SECTIONS = ("vertices", "edges", "arcs", "edgeslist", "arcslist", "matrix")

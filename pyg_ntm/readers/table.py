@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-from pyg_ntm.readers.edges import counted, listed
+from pyg_ntm.readers.edges import Edges, counted, listed
 
 Row = tuple[str, ...]
 #: Says whether a row is the header that the caller hopes for.
@@ -27,9 +28,14 @@ class Table:
     comments: list[str] = field(default_factory=list)
     commented_header: Row = ()
     notes: list[str] = field(default_factory=list)
+    #: What `lines` counts.
+    unit: str = "line"
 
     def where(self, row: int) -> str:
-        return f"{'line' if self.delimiter else 'row'} {self.lines[row]}"
+        return f"{self.unit} {self.lines[row]}"
+
+    def copy(self) -> "Table":
+        return replace(self, rows=self.rows[:], lines=self.lines[:], notes=self.notes[:])
 
     def find(self, is_header: HeaderTest) -> int | None:
         return next((k for k, row in enumerate(self.rows[:TITLE_ROWS]) if is_header(row)), None)
@@ -40,7 +46,7 @@ class Table:
             self.notes.append(f"{counted(rows, 'line')} above the table skipped, from {text}")
             del self.rows[:rows], self.lines[:rows]
 
-    def drop_total(self, is_spare: Callable[[Row], bool] = bool) -> None:
+    def drop_total(self, is_spare: Callable[[Row], bool]) -> None:
         """Remove a last row of sums, unless the caller finds that it could be data."""
         label = next(filter(None, self.rows[-1]))
         if len(self.rows) > 1 and plain(label) in TOTALS and is_spare(self.rows[-1]):
@@ -80,6 +86,15 @@ class Table:
                     f"({listed(row)}): name every column, put quotes round a cell that holds "
                     f"the delimiter, or set {flag}"
                 )
+
+
+class Reading(NamedTuple):
+    """One way to read a table, the points for it, and the options that ask for it."""
+
+    points: float
+    meaning: str
+    options: dict[str, Any]
+    read: Callable[[], Edges]
 
 
 def trimmed(row: Row) -> Row:

@@ -7,11 +7,11 @@ import warnings
 import zipfile
 from typing import Any
 
+from pyg_ntm.readers.decoding import check_bytes
 from pyg_ntm.readers.edges import listed
 from pyg_ntm.readers.numbers import StoredNumber
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.table import HeaderTest, Row, Table, trimmed
-from pyg_ntm.readers.text import check_bytes
 
 # Empty cells cost nothing in the file, so its size alone does not bound the work.
 MAX_CELLS = 100_000_000
@@ -74,7 +74,7 @@ def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
             rows = _read_cells(results[sheet.title], rows)
         skip = options.skip_rows or 0
         rows = {line: row for line, row in rows.items() if line > skip and not _is_comment(row)}
-        tables[sheet.title] = Table(list(rows.values()), list(rows))
+        tables[sheet.title] = Table(list(rows.values()), list(rows), unit="row")
         tables[sheet.title].drop_margin()
     return tables
 

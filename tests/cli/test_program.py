@@ -85,3 +85,15 @@ def test_an_error_is_one_line(command, words, cause):
 def test_debug_raises(command):
     with pytest.raises(ValueError, match="no such file"):
         command("graph", "absent.csv", "--debug")
+
+
+def test_directions_and_players_without_edges(command, solve):
+    out = command("graph", "edges.csv", "--reverse").out
+    assert out.startswith("4 players, 3 edges") and "'a' sees 'b'" in out
+    Path("table.csv").write_text("name,sigma\n" + "".join(f"{name},0.3\n" for name in "abcde"))
+    for run in (
+        command("graph", "edges.csv", "--players", "table.csv"),
+        solve("--players", "table.csv"),
+    ):
+        assert run.out.startswith("5 players, 3 edges, 2") and "1 isolated player" in run.out
+    assert solve("--players", "table.csv", "--largest-component").out.startswith("4 players")

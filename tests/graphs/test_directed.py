@@ -1,5 +1,7 @@
 """Directions, from every kind of source. An edge from u to v is the entry in row u, column v."""
 
+import json
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -22,6 +24,8 @@ WRITERS = {
     "net": nx.write_pajek,
     "txt": nx.write_weighted_edgelist,
     "mtx": lambda graph, path: scipy.io.mmwrite(path, nx.to_scipy_sparse_array(graph)),
+    "json": lambda graph, path: path.write_text(json.dumps(nx.node_link_data(graph))),
+    "npy": lambda graph, path: np.save(path, nx.to_numpy_array(graph)),
     "csv": lambda graph, path: np.savetxt(path, nx.to_numpy_array(graph), delimiter=","),
 }
 
@@ -99,3 +103,23 @@ def test_a_component_is_connected_in_either_direction():
 def test_options_that_make_no_sense_are_refused(options):
     with pytest.raises(ValueError, match="directed"):
         as_graph(NETWORK, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("lender,borrower\na,b\nb,c\n", "ab bc"),
+        ("year,importer,exporter\n2020,b,a\n2020,c,b\n", "ab bc"),
+        ("a -> b\nb -> c\n", "ab bc"),
+        ("Source,Target,Type\na,b,Directed\nb,c,Undirected\n", "ab bc cb"),
+        (",b,a,c\na,1,0,0\nb,0,0,1\nc,0,0,0\n", "ab bc"),
+        ("0,0,1,3\n1,2,2,0\n", "01 02 12 30"),
+        ("id,infector\n1,NA\n2,1\n3,1\n", "12 13"),
+    ],
+)
+def test_a_table_that_shows_a_direction_keeps_it_or_says_so(tmp_path, text, edges):
+    (tmp_path / "graph").write_text(text)
+    assert "(--directed) keeps them" in str(read_graph(tmp_path / "graph")[1])
+    graph = as_graph(tmp_path / "graph", directed=True)
+    found = {graph.names[u] + graph.names[v] for u, v in graph.edge_index.T.tolist()}
+    assert found == set(edges.split())

@@ -1,10 +1,11 @@
 import argparse
 
+import networkx as nx
 import openpyxl
 import pytest
 
 from pyg_ntm.cli.graph_flags import add_players_flags, players_options
-from pyg_ntm.graphs import read_players
+from pyg_ntm.graphs import as_graph, read_players
 
 NAMES = ["NA", "007", "Zürich"]
 PARAMETERS = ["a", "sigma", "q", "eps", "c"]
@@ -100,3 +101,17 @@ def test_columns_can_be_named_by_flag(read):
 def test_a_bad_table_is_refused_with_its_line(read, content, message):
     with pytest.raises(ValueError, match="players.csv: .*" + message):
         read(content)
+
+
+def test_a_player_with_a_row_and_no_edge_joins_the_graph(read):
+    graph, notes = as_graph(nx.Graph([("007", "NA")])), []
+    assert read(CLEAN, graph, notes=notes) == {"a": [0.2, 0.1, 0.3], "sigma": [2, 1, 3]}
+    assert (graph.names, graph.num_nodes) == (["007", "NA", "Zürich"], 3)
+    assert "1 isolated player added" in notes[0] and "'Zürich'" in notes[0]
+
+
+def test_no_player_joins_while_another_lacks_a_row(read):
+    graph = as_graph(nx.Graph([("007", "Zurich"), ("007", "NA")]))
+    with pytest.raises(ValueError, match="did you mean 'Zurich'"):
+        read(CLEAN, graph)
+    assert graph.num_nodes == 3

@@ -12,7 +12,7 @@ import pytest
 
 from pyg_ntm.cli.graph_flags import add_graph_flags, graph_options
 from pyg_ntm.graphs import read_graph
-from pyg_ntm.readers import text
+from pyg_ntm.readers import decoding
 
 NAMES = ["NA", "007", "Zürich"]
 WEIGHTS = [[0, 1.5, 0], [1.5, 0, 2000], [0, 2000, 0]]
@@ -260,7 +260,7 @@ def test_a_workbook_shows_names_as_its_cells_do(read):
 
 
 def test_sizes_past_the_limit_are_refused_even_when_compressed(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_BYTES", 1000)
+    monkeypatch.setattr(decoding, "MAX_BYTES", 1000)
     for content in (b"1 2\n" * 300, gzip.compress(b"1 2\n" * 300)):
         with pytest.raises(ValueError, match="limit"):
             read(content)

@@ -2,11 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
-from pyg_ntm.readers.edges import counted, listed
-
-# Whole numbers as NumPy and pandas write them from an array of floats.
-_FLOAT_ID = re.compile(r"\d+\.0+|\d(?:\.\d+)?[eE]\+\d\d")
+from pyg_ntm.readers.edges import Edges, counted, listed, number_ends
+from pyg_ntm.readers.numbers import MISSING, whole_number
 
 
 def visible(name: str) -> str:
@@ -14,19 +13,29 @@ def visible(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
-def number_players(cells: list[str], notes: list[str]) -> tuple[list[str], list[int]]:
-    """The players' names in order, and the player of each of these distinct cells."""
+def named_edges(ends: list[str], notes: list[str], known: Sequence[str] = ()) -> Edges:
+    """Edges from each one's source and target in turn. The `known` players come first."""
+    spellings, numbers = number_ends(ends, known)
+    edges = Edges(spellings, numbers[0::2], numbers[1::2], notes=notes)
+    edges.renumber(*_number_players(spellings, notes))
+    return edges
+
+
+def _number_players(cells: list[str], notes: list[str]) -> tuple[list[int], list[str]]:
+    """The player of each of these distinct cells, and the players' names in order."""
     worded = [cell for cell in cells if not cell.isdecimal()]
     if not worded:
-        return list(map(str, cells)), list(range(len(cells)))
-    if _are_float_ids(cells, worded):
+        return list(range(len(cells))), list(map(str, cells))
+    whole = all(0 <= whole_number(cell, -1) < 2**53 for cell in worded)
+    if whole and not any(re.match(r"0\d", cell) for cell in cells):  # 007 is spelt so on purpose.
         notes.append(f"ids such as {worded[0]!r} read as whole numbers")
         keys = shown = [str(cell if cell.isdecimal() else int(float(cell))) for cell in cells]
     else:
         keys = list(map(visible, cells))
         shown = [str(cell).replace("\xa0", " ") for cell in cells]
-        if len(worded) <= 2 < len(cells) - len(worded) and not worded[0].startswith("-"):
-            notes.append(f"among ids that are numbers, {listed(worded)} read as a player's name")
+        odd = [cell for cell in worded if len(worded) <= 2 or cell.casefold() in MISSING]
+        if odd and len(cells) - len(odd) > 2 and not odd[0].startswith("-"):
+            notes.append(f"{listed(odd)} read as a player's name: if it is none, remove its rows")
 
     number: dict[str, int] = {}
     names: list[str] = []
@@ -38,15 +47,7 @@ def number_players(cells: list[str], notes: list[str]) -> tuple[list[str], list[
     if len(names) < len(cells):
         notes.append(f"{counted(len(cells) - len(names), 'other spelling')} of a name merged")
     _note_lookalikes(names, notes)
-    return names, players
-
-
-def _are_float_ids(cells: list[str], worded: list[str]) -> bool:
-    """Whether every name is a whole number, and none is spelt on purpose as 007 is."""
-    return all(
-        _FLOAT_ID.fullmatch(cell) and float(cell).is_integer() and float(cell) < 2**53
-        for cell in worded
-    ) and not any(re.match(r"0\d", cell) for cell in cells)
+    return players, names
 
 
 def _note_lookalikes(names: list[str], notes: list[str]) -> None:

@@ -43,6 +43,9 @@ def text_table(text: str, options: Options, is_header: HeaderTest) -> Table:
     delimiter = delimiter or _find_delimiter(lines[:_SAMPLE], options, is_header)
     heading = _split(above[-1].lstrip("#% "), delimiter) if above else ()
     table = Table(*_rows(lines, numbers, delimiter), delimiter, above, heading)
+    rows = table.rows
+    if len(rows) > 1 and lines[1].startswith('"1"') and len(rows[1]) == len(rows[0]) + 1:
+        rows[0] = ("", *rows[0])  # R's write.table gives its row numbers no heading.
     if not all(row and row[-1] for row in table.rows):
         table.rows = list(map(trimmed, table.rows))
         table.keep(list(map(bool, table.rows)))

@@ -7,8 +7,8 @@ import re
 from typing import Any
 from xml.parsers import expat
 
+from pyg_ntm.readers.declared_graph import Records
 from pyg_ntm.readers.edges import Edges
-from pyg_ntm.readers.records import Records
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _SERIAL_ID = re.compile(r"[nv]?\d+(?:::n\d+)*")

@@ -1,0 +1,116 @@
+"""Points for each pair of a list's columns as the two ends, which draw on one set of names."""
+
+import math
+import random
+import re
+from collections import Counter
+from itertools import combinations
+
+from pyg_ntm.readers.headings import are_twins, known_ends, names_no_player
+from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
+from pyg_ntm.readers.table import Row, plain
+
+_SAMPLE, _COLUMNS = 100_000, 40
+_NO_NAME = re.compile(r"<?-+>?|→")
+
+
+class Column:
+    """A column's cells, how often each name stands in it, and how much it looks like no names."""
+
+    def __init__(self, rows: list[Row], index: int) -> None:
+        self.cells: list[str | int] = [row[index] if index < len(row) else "" for row in rows]
+        some = {str(cell) for cell in self.cells[:: len(rows) // 200 + 1]}
+        blank = {cell for cell in some if cell.casefold() in MISSING or _NO_NAME.fullmatch(cell)}
+        some -= blank
+        numbers = [whole_number(cell) for cell in some if is_number(cell)]
+        self.worded = 4 * len(numbers) <= 3 * len(some)
+        self.whole = not self.worded and None not in numbers
+        if self.whole:
+            self.cells = [whole_number(str(cell), cell) for cell in self.cells]
+        self.names = Counter(cell for cell in self.cells if cell not in blank)
+        self.values = [name for name in self.names if isinstance(name, int)]
+        self.rising = self.values == sorted(self.values)
+        self.timelike = self._timelike() if self.values else 0
+        self.doubt = 8 * self.cells.count("") / len(rows) + 16 * (not some and "NA" not in blank)
+        if 4 * sum(bool(DATE.fullmatch(cell)) for cell in some) > 3 * len(some):
+            self.doubt += 14
+        elif not self.worded and not self.whole:
+            self.doubt += 8
+        else:
+            self.doubt += self.timelike * (6 if index == 0 else 1)
+
+    def _timelike(self) -> float:
+        low, high = min(self.values), max(self.values)
+        if 1900 <= low <= high <= 2100 or 190001 <= low <= high and _is_calendar(low, high):
+            return 1
+        if not self.rising or len(self.values) < 3 or is_dense(self.values):
+            return 0
+        return 1 if math.gcd(*(value - low for value in self.values)) >= 5 else 0.5
+
+
+def _is_calendar(*values: int) -> bool:
+    """Whether these could be months, days or seconds since 1970, as in 202403."""
+    return all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?|1\d{9}(\d{3})?", str(v)) for v in values)
+
+
+def is_dense(values: list[int]) -> bool:
+    """Whether whole numbers fill at least half of their range, as serial numbers do."""
+    return bool(values) and max(values) - min(values) < 2 * len(set(values))
+
+
+def overlap(one: set, other: set) -> float:
+    return 2 * len(one & other) / max(len(one) + len(other), 1)
+
+
+def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int], float]:
+    """Points for each (source, target), of which the best has 0."""
+    known = known_ends(header)
+    if width < 3 or not rows:
+        return {known or (0, 1): 0.0}
+    if len(rows) > _SAMPLE:
+        rows = [rows[k] for k in sorted(random.Random(0).sample(range(len(rows)), _SAMPLE))]
+    columns = {k: Column(rows, k) for k in sorted({*range(min(width, _COLUMNS)), *(known or ())})}
+    words = [plain(cell) for cell in header or ["x"] * width]
+    other = [bool(header) and names_no_player(header[k]) for k in range(width)]
+    # Where nothing else tells, the ends are the first two columns that may hold names.
+    dated = header and columns[0].doubt >= 6 and not columns[0].names & columns[1].names
+    first = [k for k in columns if not other[k] and (k or not dated)][:2]
+    points = {}
+    for a, b in combinations(columns, 2):
+        value = _data_points(columns[a], columns[b], [a, b] == (first if first[1:] else [0, 1]))
+        value -= max(columns[a].doubt, columns[b].doubt) + 0.3 * min(a, 5) + 0.5 * min(b - a - 1, 2)
+        value += 3 * are_twins(words[a], words[b]) + 6 * ({words[a], words[b]} == {"i", "j"})
+        value -= 4 * sum(other[k] and words[k] != "id" for k in (a, b))
+        if b == a + 2 and (middle := columns.get(a + 1)):  # A relation may stand between them.
+            is_relation = middle.worded and len(middle.names) <= min(len(rows) / 2, 3)
+            value += 1.5 if is_relation else -2 * (columns[a].whole and not header)
+        if known and {a, b} == set(known):
+            (a, b), value = known, value + 20 - 14 * min(columns[a].timelike, columns[b].timelike)
+        points[a, b] = value
+    best = max(points.values())
+    return {pair: value - best for pair, value in points.items()}
+
+
+def _data_points(one: Column, other: Column, is_first: bool) -> float:
+    rows, shared = len(one.cells), one.names.keys() & other.names.keys()
+    pairs = list(zip(one.cells, other.cells, strict=True))
+    if not shared and not is_first:
+        return 0 if one.worded and other.worded else -3
+    if not shared:  # Two sides seldom repeat a pair, and may be numbered in one run.
+        in_one_run = one.whole and other.whole and is_dense(one.values + other.values)
+        counts_rows = one.whole and other.worded and len(one.names) == rows
+        return 5 * len(set(pairs)) / rows + 3 * in_one_run - 3 * counts_rows
+    # Two ends are seldom equal in a row, where unrelated columns are so by chance.
+    loops = sum(a == b and a in shared for a, b in pairs)
+    by_chance = sum(one.names[name] * other.names[name] for name in shared) / rows
+    unrelated = loops > 2 and by_chance / 2 <= loops <= 2 * by_chance
+    apart = min(max(by_chance - 3 * loops, -2), 12) - 6 * loops / rows
+    apart += 3 * (by_chance > 4 and not loops)
+    share = overlap(set(one.names), set(other.names))
+    if one.worded or other.worded:
+        evidence = min(3 + 2 * len(shared), 10) * share**0.25 - 2 * (loops and len(shared) < 5)
+    else:  # Small numbers are in any column by chance.
+        largest = max((abs(name) for name in shared if isinstance(name, int)), default=0)
+        evidence = share * min(1.7 * math.log(largest + 2), 8)
+        evidence += 0 if loops else share * min(len(shared) / 2, 3)
+    return (6 if unrelated else 8 + 2 * (loops > 2 * by_chance)) * is_first + evidence + apart
