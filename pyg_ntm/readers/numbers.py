@@ -15,7 +15,8 @@ _MONTH = r"(?:jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)(?:r?uary|ch|il|[ey
 #: Days, times of day, months, weeks and quarters.
 DATE = re.compile(
     r"(?:(?:\d{4}|\d\d?)([-/.])\d\d?\1(?:\d{4}|\d\d?)|\d\d?:\d\d)(?:[ T:][\d:.+Z APM-]*)?"
-    rf"|(?:19|20)\d\d[-/ :]?[QMWH/-]\d\d?|(?:Q\d|(?:\d\d?[- ]?)?{_MONTH})[-/ ]?(?:\d\d?, )?\d{{2,4}}",
+    r"|(?:19|20)\d\d[-/ :]?[QMWH/-]\d\d?"
+    rf"|(?:Q\d|(?:\d\d?[- ]?)?{_MONTH})[-/ ]?(?:\d\d?, )?\d{{2,4}}",
     re.IGNORECASE,
 )
 # Whole numbers, also as NumPy and pandas write them from an array of floats.
