@@ -36,8 +36,6 @@ class Curvature:
 
     by_step: Tensor
     by_player: Tensor
-    energy: Tensor  # the actions' sum of squares at each step, seen on the same paths
-    concave: Tensor  # by feature: whether the cost in fact falls both ways, on average
 
     def wanted_change(self, factor: Tensor) -> Callable[[int, Tensor], Tensor]:
         """A function from a step's slopes to `factor * slope / curvature`; `factor` by feature."""
@@ -57,7 +55,6 @@ def measure_curvature(
     # square, and a count.
     by_step = typical.new_zeros(rollout.steps, 5, features, dtype=torch.float64)
     by_player = typical.new_zeros(5, game.num_players, features, dtype=torch.float64)
-    energy = typical.new_zeros(rollout.steps)
     for index, (feedback, scenario, signs) in enumerate(batches):
         active = signs.abs()[..., None]
         nudges = _Nudges(rollout, active, _NUDGE * typical, seeds.derive(seed, ranks.rank, index))
@@ -75,15 +72,14 @@ def measure_curvature(
                 sums = torch.stack([half, whole - half, effect, size, once]).double()
                 by_step[step] += sums.sum(1)
                 by_player += sums
-                energy[step] += action.square().sum() * (side < 0)
-    ranks.add_up(by_step, by_player, energy)
+    ranks.add_up(by_step, by_player)
     by_step, by_player = by_step.float(), by_player.float()
     overall = _ratio(by_step.sum(0)[:, None], typical, torch.zeros_like(typical))[0]
     # A game in which no action matters has zero slopes, and any curvature will do.
     overall = torch.where(overall > 0, overall, 1.0)
     per_step = _ratio(by_step.transpose(0, 1), typical, overall)
     per_player = _ratio(by_player, typical, overall) / overall
-    return Curvature(per_step, per_player, energy, (by_step[:, :2].sum(0) < 0).all(0))
+    return Curvature(per_step, per_player)
 
 
 def _ratio(sums: Tensor, typical: Tensor, overall: Tensor) -> Tensor:

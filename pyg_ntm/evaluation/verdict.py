@@ -45,6 +45,10 @@ class Verdict:
         sure = self.value + 2 * self.stderr <= 3 * tol
         return self.value <= tol and sure and self.worst <= WORST * tol
 
+    def rank(self, tol: float) -> tuple[bool, float]:
+        """For choosing among strategies: less is better."""
+        return not self.passed(tol), max(self.value + self.stderr, self.worst / WORST)
+
 
 class Tally:
     """The rounds so far. A round counts for less where its noise outweighs what is sought."""

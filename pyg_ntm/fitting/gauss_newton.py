@@ -56,26 +56,22 @@ class Newton:
         readout, size = policy.wiring.stages[-1], 2 * policy.reads + 1
         self._outputs = outputs = policy.frame.out_features or 1
         classes = (readout.row_common[::outputs] - readout.common_rows.start) // outputs
-        edges = np.diff(readout.start)[::outputs].astype(float) ** 2
-        # The players of each class, counted alike and by squared degree, which favours hubs.
-        self._sizes = policy.own.new_tensor(
-            np.stack([np.bincount(classes, w) for w in (None, edges)])
-        )
+        self._sizes = policy.own.new_tensor(np.bincount(classes))  # the players of each class
         self._independent = policy.own.new_tensor(_independent_share(policy, classes))[
             :, None, None
         ]
-        policy.gram = policy.own.new_zeros(policy.frame.steps, self._sizes.shape[1], size, size)
+        policy.gram = policy.own.new_zeros(policy.frame.steps, len(self._sizes), size, size)
 
     def _by_class(self, common: Tensor) -> Tensor:
         """The common readout `[steps, size]` as `[steps, classes, features, outputs]`."""
-        shape = (self._sizes.shape[1], self._outputs)
+        shape = (len(self._sizes), self._outputs)
         edges, bias = common.double().tensor_split([-shape[0] * shape[1]], 1)
         edges = edges.unflatten(1, (shape[0], 2, shape[1], -1)).transpose(3, 4).flatten(2, 3)
         return torch.cat([edges, bias.unflatten(1, shape)[:, :, None]], 2)
 
     def _fit(self, gram: Tensor, grad: Tensor, samples: Tensor) -> Tensor:
         """Everyone first. Then each class for what is left, the more warily the noisier it is."""
-        shares = (self._sizes[0] / self._sizes[0].sum()).double()[:, None, None]
+        shares = (self._sizes / self._sizes.sum()).double()[:, None, None]
         pooled = [(shares * part).sum(1, keepdim=True) for part in (gram, grad)]
         step = _solve(pooled[0], pooled[1], _FAINT)
         usual = gram.mean(0, keepdim=True)
@@ -83,12 +79,12 @@ class Newton:
         caution = _CAUTION / self._rough**1.5 / (samples * self._independent) * usual
         return step + _solve(gram + caution, grad - gram @ step)
 
-    def step_common(self, rate: float, share: float = 1.0) -> Tensor:
-        """Fit the residual by least squares at each time. Returns the full step's relative size².
+    def step_common(self, rate: float, share: float = 1.0) -> None:
+        """Fit the residual by least squares at each time.
 
         `share` is the fraction of the paths on which an output has a residual.
         """
-        policy, players = self.policy, self._sizes[0].double()[:, None, None]
+        policy, players = self.policy, self._sizes.double()[:, None, None]
         assert policy.gram is not None and policy.common.grad is not None
         gram = (policy.gram + policy.gram.tril(-1).mT).double()
         samples = gram[..., -1:, -1:]  # the constant feature counts them
@@ -110,8 +106,6 @@ class Newton:
         )
         edges = step[:, :, :-1].unflatten(2, (2, -1)).transpose(3, 4).flatten(1)
         policy.common[:, self._common] -= torch.cat([edges, step[:, :, -1].flatten(1)], 1).float()
-        moves, present = (self._sizes.double() @ v.sum((0, 2, 3)) for v in (moves, present))
-        return (moves / (present + moves + _TINY)).max()
 
     def step_offsets(self, rate: float, share: float) -> None:
         """Move each output by a constant, the same at all times."""

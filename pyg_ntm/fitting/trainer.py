@@ -10,10 +10,9 @@ from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.ntm import NTMPolicy
 from pyg_ntm.runtime.distributed import ALONE, Ranks
 
-# What moves in a stage, and by which rule. The first six need an NTM.
+# What moves in a stage, and by which rule. The first five need an NTM.
 APPROACH = "approach"  # the common readout, by full Newton steps
 SETTLE = "settle"  # the common readout, averaging the Newton steps' noise away
-HIDDEN = "hidden"  # the common hidden weights as well, by Adam
 OFFSETS = "offsets"  # the common readout, and a constant for each player
 READOUT = "readout"  # the common readout, and each player's own
 EVERYTHING = "everything"  # both readouts, and by Adam all hidden weights
@@ -50,10 +49,9 @@ class Trainer:
         assert isinstance(policy, NTMPolicy)
         rough = 0.2 if stage.rule in (READOUT, EVERYTHING) else 0.01
         self._newton = Newton(policy, ranks, rough if jittery else 1.0)
-        if stage.rule in (HIDDEN, EVERYTHING):
+        if stage.rule == EVERYTHING:
             common, own = policy.output_weights()
-            own = slice(own.start if stage.rule == EVERYTHING else 0)
-            self._adam = Adam(policy, common=slice(common.start), own=own)
+            self._adam = Adam(policy, common=slice(common.start), own=slice(own.start))
 
     def freeze(self) -> None:
         """Let the policy skip the work that this stage, with its present weights, does not need."""
@@ -64,7 +62,7 @@ class Trainer:
         policy = self.policy
         assert policy.common.grad is not None and policy.own.grad is not None
         parts = [policy.common.grad]
-        if self.stage.rule not in (APPROACH, SETTLE, HIDDEN):
+        if self.stage.rule not in (APPROACH, SETTLE):
             parts.append(policy.own.grad)
         if isinstance(policy, NTMPolicy) and policy.gram is not None:
             parts.append(policy.gram)
@@ -79,8 +77,8 @@ class Trainer:
         mask: Tensor | None = None,
         player: int | None = None,
         decay: float | None = None,
-    ) -> float:
-        """Take the stage's step number `position`. Returns the size that `Newton` reports.
+    ) -> None:
+        """Take the stage's step number `position`.
 
         Args:
             states: The gradient's own states at each knot.
@@ -88,7 +86,7 @@ class Trainer:
             player: The only player whose network moves.
             decay: The factor on the rates, in place of the stage's own fall to zero.
         """
-        rule, size = self.stage.rule, 0.0
+        rule = self.stage.rule
         if decay is None:
             decay = min(1.0, 1.5 * (1 - position / self.stage.iterations))
         if self._newton is not None:
@@ -100,12 +98,11 @@ class Trainer:
             rate = {APPROACH: 0.9, SETTLE: 1.2 / (position + 2), OFFSETS: 2 / (position + 6)}.get(
                 rule, 0.3 * decay
             )
-            size = float(self._newton.step_common(rate, share))
+            self._newton.step_common(rate, share)
         if self._adam is not None:
             rate = self.stage.rate * decay
             shared = self.policy.common.numel() > 0 and rule != PAPER and player is None
             self._adam.step(rate * shared, rate * (_OWN_SHARE if shared else 1), player)
-        return size
 
     def tensors(self) -> dict[str, Tensor]:
         return {} if self._adam is None else self._adam.tensors()

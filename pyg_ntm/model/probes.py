@@ -1,4 +1,4 @@
-"""What a solver needs to know of a game, measured by calling it: reach, scales and stiffness."""
+"""What gradient steps need to know of a game, measured by calling it: its reach and scales."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import time_span
-from pyg_ntm.model.rollout import Feedback, Rollout, pull
+from pyg_ntm.model.rollout import Rollout, pull
 from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.runtime import seeds
@@ -20,7 +20,6 @@ from pyg_ntm.runtime.simd import LANES
 
 FARTHEST = 8  # reach is not measured beyond this many hops
 _TIMES = (0.0, 0.37, 0.71, 0.97)
-_POWER_ITERATIONS = 6
 
 
 def _rms(x: Tensor) -> Tensor:
@@ -158,32 +157,3 @@ def _leverage(rollout: Rollout, x: Tensor, scale: Tensor) -> list[Tensor]:
         ]
     grads = [pull([(term, probe) for term in part], (action,), retain=True)[0] for part in terms]
     return [_rms(0 * action.detach() if g is None else g.nan_to_num(0, 0, 0)) for g in grads]
-
-
-def stiffness(rollout: Rollout, x: Tensor, t: float, feedback: Feedback | None = None) -> float:
-    """The step times the drift's fastest rate, averaged over the paths `x`, by power iteration.
-
-    Above 1 an Euler step overshoots, and above 2 it explodes. With `feedback`, the players'
-    reaction counts as part of the drift.
-    """
-    game, x = rollout.game, x.detach().requires_grad_()
-    action, pullback = x.new_zeros(len(x), *game.action_shape), None
-    if feedback is not None:
-        action, pullback = feedback.linearize(t, x.detach())
-    raw = action.detach().requires_grad_()
-    with torch.enable_grad():
-        drift = game.drift(t, x, dynamics.clip(raw, rollout.limits))
-    vector = torch.empty_like(x[:1]).normal_(generator=seeds.generator(0, x.device))
-    rates = []
-    for _ in range(_POWER_ITERATIONS):
-        vector = vector / (vector.abs().max() + 1e-30)
-        cotangent = dynamics.paths_innermost(vector.expand_as(x))
-        by_state, by_action = pull([(drift, cotangent)], (x, raw), retain=True)
-        image = torch.zeros_like(x) if by_state is None else by_state
-        if pullback is not None and by_action is not None:
-            image = image + pullback(by_action, None)
-        image = image.mean(0, keepdim=True)
-        rates.append(float(image.norm() / (vector.norm() + 1e-30)))
-        vector = image
-    # Two steps together, since positions and velocities hand their growth to each other.
-    return rollout.h * (rates[-1] * rates[-2]) ** 0.5

@@ -49,9 +49,7 @@ class Scenario:
 
     x0: Tensor
     draws: Tensor  # [steps, N + 1, ..., groups, 1]; the last row is the common noise
-    mirrors: Tensor  # [steps, size], or [steps, groups, size]
-    # Where `[steps, groups, 1]` is true, a draw gives only its sign to `[N + 1, ..., 1, size]`.
-    unit: tuple[Tensor, Tensor] | None = None
+    mirrors: Tensor  # [steps, size]
 
     def shocks(self, step: int) -> Shocks:
         if self.draws.shape[1] * self.x0.shape[0] <= _ALL_AT_ONCE:
@@ -66,26 +64,11 @@ class Scenario:
 
     def _noise(self, steps: int | slice) -> Tensor:
         draws, flips = self.draws[steps], self._spread(self.mirrors)[steps]
-        if self.unit is not None:
-            draws = torch.where(
-                self._spread(self.unit[0])[steps], draws.sign() * self.unit[1], draws
-            )
         return (draws * flips).flatten(-2)
 
     def _spread(self, by_step: Tensor) -> Tensor:
         """`[steps, ...]` with axes added after the first, to broadcast against the draws."""
         return by_step[(slice(None), *[None] * (self.draws.dim() - by_step.dim()))]
-
-    def members(self, first: int, count: int) -> "Scenario":
-        """The paths from `first` on, which must lie within one group with mirrors of its own."""
-        index, member = divmod(first, self.mirrors.shape[-1])
-        group, part = slice(index, index + 1), slice(member, member + count)
-        return Scenario(
-            dynamics.paths_innermost(self.x0[first : first + count]),
-            self.draws[..., group, :],
-            self.mirrors[:, group, part],
-            self.unit and (self.unit[0][:, group], self.unit[1][..., part]),
-        )
 
 
 def draw_scenario(

@@ -2,12 +2,15 @@
 
 import bisect
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyg_ntm.model.rollout import Pullback
+from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.model.stepper import Strategy
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,16 @@ class Policy:
         """The outputs, differentiable in `x`, in its dtype and on its device."""
         return self._evaluate(x, *self._weights_at(t, x))
 
+    def as_strategy(self) -> Strategy:
+        """The same for the tests of equilibrium, with first derivatives from `linearize`."""
+
+        def act(t: float, x: Tensor) -> Tensor:
+            x = x if self.frame.in_features else x[..., 0]
+            is_followed = x.requires_grad and torch.is_grad_enabled()
+            return by_feature(_Linearized.apply(x, self, t) if is_followed else self(t, x))
+
+        return act
+
     def linearize(self, t: float, x: Tensor) -> tuple[Tensor, Pullback]:
         """The outputs at a time of the grid, and their pullback."""
         step, early, late, blend = self.locate(t)
@@ -169,3 +182,15 @@ class Policy:
             return torch.autograd.grad(out, x, to_inputs, True, materialize_grads=True)[0]
 
         return out.detach(), pullback
+
+
+class _Linearized(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor, policy: Policy, t: float) -> Tensor:
+        out, context.pullback = policy.linearize(t, x.detach())
+        return out
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return context.pullback(cotangent, None), None, None

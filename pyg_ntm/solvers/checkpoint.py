@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyg_ntm.equilibrium import Equilibrium, container, identity, loading
 from pyg_ntm.model.game import Game
+from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.settings import Settings
@@ -102,9 +103,19 @@ class Checkpoint:
         return self._saved and self._saved[0]["outcome"]["settings"]["method"]
 
     def strategy(self, factory: Factory | None = None) -> Equilibrium:
-        """The saved strategy, finished or not."""
+        """The saved strategy or, of a gradient method that had not finished, the best so far."""
         assert self._saved is not None
-        return loading.assemble(self.game, *self._saved, factory)
+        record, tensors = self._saved
+        if "best.common" in tensors:
+            best = {f"policy.{k[5:]}": v for k, v in tensors.items() if k.startswith("best.")}
+            record, tensors = record | {"architecture": vars(self.architecture())}, tensors | best
+        return loading.assemble(self.game, record, tensors, factory)
+
+    def architecture(self) -> Architecture:
+        """That of a gradient method's `strategy`. Release 0.1.0 enlarged networks as it went."""
+        assert self._saved is not None
+        record = self._saved[0]
+        return Architecture(**record["training"].get("best", record)["architecture"])
 
     def forget(self) -> None:
         """Free what was read."""

@@ -1,15 +1,17 @@
-"""Why a solve blew up, in words that say what to change."""
+"""Why a solve blew up or fell short, in words that say what to change."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from pyg_ntm.evaluation.verdict import WORST, Verdict
 from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
 from pyg_ntm.model.stepper import Stepper
 
 _OVERSHOOT, _COMFORTABLE = 1.5, 0.4  # the step times the drift's fastest rate
-_POWER_ITERATIONS = 6
+_POWER_ITERATIONS = 20
 
 
 def _stiffness(stepper: Stepper, t: float, x: Tensor, action: Tensor) -> float:
@@ -68,3 +70,23 @@ def blow_up(iteration: int, cause: str | None) -> str:
         "log, a root, a division: give state_bounds or action_bounds)"
     )
     return f"the solve blew up (NaN or infinity) at iteration {iteration}: {cause}"
+
+
+def shortfall(game: Game, verdict: Verdict, tol: float, advice: str) -> str:
+    """Why `verdict` does not pass. The method's `advice` stands unless the test knows better."""
+    value, stderr = verdict.value, verdict.stderr
+    found = f"the residual is {value:.2g} ± {stderr:.1g}, which does not meet tol={tol:g}"
+    if value <= tol and verdict.worst > WORST * tol:
+        found = (
+            f"the residual of player {game.names[verdict.who]!r} is "
+            f"{verdict.players[verdict.who]:.2g}, over {WORST} times tol={tol:g}"
+        )
+    if verdict.no_minimum is not None:
+        player, time = verdict.no_minimum
+        advice = (
+            f"at t = {time:.6g}, the action of player {game.names[player]!r} is no minimum of its "
+            "cost, which curves downwards there"
+        )
+    elif value - 2 * stderr < tol < 3 * stderr:
+        advice = f"the test is too noisy to confirm it: raise tol, or {advice}"
+    return f"{found}; {advice}"

@@ -93,8 +93,8 @@ def _check_features(game: Game, method: str) -> None:
     refused = {"dp": [name for name in used if name == "horizon=inf"], "bsde": used}.get(method)
     if refused:
         raise ValueError(
-            f"method={method!r} cannot take a game with {' or '.join(refused)}: leave out method "
-            "and the gradient methods' settings, to solve it by induction"
+            f"method={method!r} cannot take {type(game).__name__}'s {' or '.join(refused)}: leave "
+            "out method and the gradient methods' settings, to solve it by induction"
         )
 
 

@@ -16,6 +16,8 @@ from torch.testing import assert_close
 
 import pyg_ntm
 from pyg_ntm.cli import main
+from pyg_ntm.evaluation import strategy_error
+from pyg_ntm.solvers.induction.loop import Induction
 
 released = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("released.py"))))
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -105,6 +107,49 @@ def test_an_unfinished_checkpoint_resumes(tmp_path):
     given = {name: saved.settings[name] for name in ("steps", "iterations", "paths", "depth")}
     resumed = pyg_ntm.solve(saved.game, **given, checkpoint=path)
     assert resumed.history[:3] == saved.history and len(resumed.history) == given["iterations"]
+
+
+@pytest.fixture
+def enlarged(tmp_path):
+    """Stopped just after the release began again with a deeper network, which knew nothing yet.
+
+    Its best strategy until then had depth 3 and a residual of 4.5e-4.
+    """
+    path = shutil.copy(FIXTURES / "release" / "enlarged-checkpoint.safetensors", tmp_path)
+    saved = pyg_ntm.load(path)
+    assert strategy_error(saved) > 0.1
+    return saved, functools.partial(pyg_ntm.solve, saved.game, steps=3, tol=1e-6, checkpoint=path)
+
+
+def test_a_gradient_method_goes_on_from_a_checkpoints_best_strategy(enlarged):
+    (saved, resume), seen = enlarged, []
+
+    def stop(entry):
+        seen.append(entry)
+        if len(seen) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        resume(method="dp", progress=stop)
+    assert seen[0]["iteration"] == len(saved.history) and seen[0]["residual"] < 1e-3
+    assert stopped.value.equilibrium.history[:50] == saved.history[:50]
+    assert strategy_error(stopped.value.equilibrium) < 3e-3
+
+
+def test_induction_goes_on_from_a_checkpoints_best_strategy(enlarged, monkeypatch):
+    resume, starts = enlarged[1], []
+
+    def stop(induction):
+        starts.append(induction.start.solution)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Induction, "_sweep", stop)
+        for _ in range(2):  # the first stop must leave the file whole
+            with pytest.raises(KeyboardInterrupt):
+                resume()
+            assert strategy_error(starts[-1]) < 1e-3
+    assert strategy_error(resume()) < 1e-6
 
 
 def test_the_supervised_benchmarks_results_are_kept(tmp_path, capsys):

@@ -15,6 +15,7 @@ from pyg_ntm.games.exact import comparisons
 
 pytestmark = pytest.mark.filterwarnings("error::pyg_ntm.ConvergenceWarning")
 TREE = nx.random_labeled_tree(6, seed=0)
+both_methods = pytest.mark.parametrize("method", ["induction", "dp"])
 
 
 def test_finds_the_markovian_equilibrium_and_no_other(cycle_equilibrium):
@@ -39,8 +40,9 @@ def test_finds_the_markovian_equilibrium_and_no_other(cycle_equilibrium):
     ],
     ids=lambda parameters: "-".join(parameters),
 )
-def test_linear_quadratic(parameters):
-    equilibrium = solve(LinearQuadratic(TREE, **parameters), steps=10, seed=0)
+@both_methods
+def test_linear_quadratic(parameters, method):
+    equilibrium = solve(LinearQuadratic(TREE, **parameters), method=method, steps=10, seed=0)
     assert strategy_error(equilibrium) < 1.5e-3
 
 
@@ -64,19 +66,21 @@ def test_a_hub_is_solved_as_well_as_its_leaves():
     assert strategy_error(equilibrium, exact, players=[0], paths=128) < 2e-3
 
 
-def test_social_optimum():
+@both_methods
+def test_social_optimum(method):
     game = LinearQuadratic(nx.cycle_graph(6))
-    planner = solve(game, objective="social", steps=10, seed=0)
+    planner = solve(game, method=method, objective="social", steps=10, seed=0)
     assert strategy_error(planner, comparisons.social_optimum(game, 10)) < 1e-3
 
 
-def test_portfolio():
+@both_methods
+def test_portfolio(method):
     game = Portfolio(nx.path_graph(4), mu=[0.05, 0.07, 0.08, 0.1], theta=[0.6, 0.5, 0.5, 0.4])
-    assert strategy_error(solve(game, steps=4, seed=0)) < 1.5e-3
+    assert strategy_error(solve(game, method=method, steps=4, seed=0)) < 1.5e-3
 
 
 def test_cubic_pair_needs_and_gets_a_nonlinear_strategy():
-    equilibrium = solve(Cubic(nx.path_graph(2), a=0.7), steps=15, tol=3e-3, seed=0)
+    equilibrium = solve(Cubic(nx.path_graph(2), a=0.7), method="dp", steps=15, tol=3e-3, seed=0)
     linear = next(entry["residual"] for entry in equilibrium.history if "residual" in entry)
     assert strategy_error(equilibrium) < 3e-3 < linear
 
@@ -90,7 +94,7 @@ def test_a_tighter_tolerance_gives_a_better_answer():
     ("options", "bound"),
     [
         ({"policy": "ntm-per-player"}, 1e-3),
-        ({"fused": False}, 1e-3),
+        ({"method": "dp", "fused": False}, 1e-3),
         ({"knots": 3, "iterations": 40}, 1e-3),
         ({"method": "bsde", "iterations": 150}, 5e-3),
         ({"method": "bsde", "policy": "fnn", "iterations": 150}, 3e-2),
@@ -128,6 +132,14 @@ def test_the_residual_estimates_the_error(brief):
     shallow = brief(game, depth=1, steps=20, iterations=30, paths=256)
     assert shallow.residual == pytest.approx(strategy_error(shallow), rel=0.5)
     assert not shallow.converged
+
+
+def test_a_gradient_method_reports_what_the_default_does():
+    game = LinearQuadratic(TREE)
+    with pytest.warns(UserWarning, match="coarse"):
+        descended, induced = (solve(game, method=m, steps=3, seed=0) for m in ("dp", "induction"))
+    assert descended.grid_error == pytest.approx(induced.grid_error, rel=0.3)
+    assert descended.residuals.shape == (6,) and 0 < descended.residuals.max() < 1e-2
 
 
 def test_the_seed_decides_and_the_global_state_is_left_alone(brief, states):

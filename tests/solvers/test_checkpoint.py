@@ -12,6 +12,7 @@ from pyg_ntm.games import Cubic, LinearQuadratic
 from pyg_ntm.solvers import checkpoint
 
 GAME = LinearQuadratic(nx.path_graph(4))
+UNTIL_DONE = {"method": "dp", "iterations": None, "paths": None}
 
 
 def assert_identical(first, second):
@@ -23,8 +24,8 @@ def assert_identical(first, second):
 @pytest.mark.parametrize(
     ("game", "options", "every"),
     [
-        (Cubic(nx.path_graph(3), a=0.2), {"iterations": None, "paths": None, "tol": 2e-3}, 7),
-        (GAME, {"iterations": None, "paths": None}, 1),
+        (Cubic(nx.path_graph(3), a=0.2), UNTIL_DONE | {"tol": 2e-3}, 7),
+        (GAME, UNTIL_DONE, 1),
         (GAME, {"method": "bsde"}, 3),
         (GAME, {"policy": "fnn", "schedule": "alternating"}, 3),
         (GAME, {"policy": "ntm-per-player", "schedule": "simultaneous", "round_iterations": 4}, 3),
@@ -73,6 +74,12 @@ def test_a_finished_checkpoint_is_returned_without_training(brief, tmp_path):
         GAME, checkpoint=tmp_path / "new" / "run", progress=lambda _: pytest.fail("trained")
     )
     assert_identical(first, again)
+
+
+def test_a_finished_checkpoint_of_dp_needs_no_method(brief, tmp_path):
+    first = brief(GAME, checkpoint=tmp_path / "run", **UNTIL_DONE)
+    options = UNTIL_DONE | {"method": None, "progress": lambda _: pytest.fail("trained")}
+    assert_identical(first, brief(GAME, checkpoint=tmp_path / "run", **options))
 
 
 @pytest.mark.parametrize(

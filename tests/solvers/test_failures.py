@@ -11,6 +11,7 @@ from pyg_ntm import ConvergenceWarning, DivergenceError, solve
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 
 GAME = LinearQuadratic(nx.cycle_graph(8))
+both_methods = pytest.mark.parametrize("method", ["induction", "dp"])
 
 
 @pytest.mark.parametrize(
@@ -60,11 +61,19 @@ def test_bsde_points_to_dp(herding):
             solve(game, method="bsde")
 
 
+@pytest.mark.parametrize("method", ["dp", "bsde"])
+def test_a_gradient_method_refuses_an_endless_game(method):
+    with pytest.raises(ValueError, match=f"'{method}' cannot take .*horizon=inf.*induction"):
+        solve(LinearQuadratic(GAME.graph, horizon=math.inf, discount=0.5), method=method, dt=0.1)
+
+
 @pytest.mark.parametrize(
     ("game", "options", "message"),
     [
         (LinearQuadratic(GAME.graph, hops=3), {"depth": 1}, "too shallow"),
+        (LinearQuadratic(GAME.graph, hops=3), {"depth": 1, "method": "dp"}, "too shallow"),
         (LinearQuadratic(GAME.graph, a=4.0), {}, "raise steps"),
+        (LinearQuadratic(GAME.graph, a=4.0), {"iterations": 8}, "raise steps"),
         (GAME, {"iterations": 1}, "raise iterations"),
     ],
 )
@@ -74,18 +83,20 @@ def test_a_shortfall_is_flagged(game, options, message):
     assert not equilibrium.converged and message in equilibrium.message
 
 
-def test_a_blow_up_names_the_time_step():
+@both_methods
+def test_a_blow_up_names_the_time_step(method):
     with pytest.raises(DivergenceError, match="raise steps"):
-        solve(Cubic(GAME.graph, a=500.0), seed=0)
+        solve(Cubic(nx.path_graph(2), a=500.0), method=method, steps=10, seed=0)
 
 
-def test_a_nan_names_the_method(herding):
+@both_methods
+def test_a_nan_names_the_method(herding, method):
     class Root(herding):
         def terminal_cost(self, x):
             return x.sqrt()
 
     with pytest.raises(DivergenceError, match="Root.terminal_cost"):
-        solve(Root(GAME.graph), steps=5)
+        solve(Root(GAME.graph), method=method, steps=5)
 
 
 def test_the_last_good_checkpoint_survives_a_blow_up(herding, tmp_path, states):
@@ -105,7 +116,7 @@ def test_the_last_good_checkpoint_survives_a_blow_up(herding, tmp_path, states):
     assert kept.strategy(0, states(4, 8)).abs().min() > 0
 
 
-def test_a_stationary_point_that_is_no_minimum_is_flagged(herding):
+def test_a_stationary_point_that_is_no_minimum_is_flagged_or_left(herding, states):
     class TwoWells(herding):
         def running_cost(self, t, x, action):
             return (action**2 - 1) ** 2
@@ -114,4 +125,6 @@ def test_a_stationary_point_that_is_no_minimum_is_flagged(herding):
             return 0.0
 
     with pytest.warns(ConvergenceWarning, match="no minimum"):
-        assert not solve(TwoWells(GAME.graph), steps=5, seed=0).converged
+        assert not solve(TwoWells(GAME.graph), method="dp", steps=5, seed=0).converged
+    induced = solve(TwoWells(GAME.graph), steps=5, seed=0)
+    assert induced.converged and (induced.strategy(0.4, states(4, 8)).abs() - 1).abs().max() < 1e-3

@@ -34,10 +34,6 @@ from pyg_ntm.solvers.gradient.schedules import Turn
 def check_game(game: Game, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
     name, x = type(game).__name__, survey.sample
-    if unsupported := [feature for feature in dynamics.features(game) if feature != "passive"]:
-        raise ValueError(
-            f"method='bsde' cannot take {name}'s {' or '.join(unsupported)}: leave method out"
-        )
     if survey.controls_volatility:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
@@ -93,10 +89,10 @@ class DeepBSDE(Method):
         if self.frozen is not None:
             self.frozen.restore(self.gradients.policy.tensors())
 
-    def update(self, position: int, turn: Turn) -> float:
+    def update(self, position: int, turn: Turn) -> None:
         for name in ("gradients", "value"):
             self.trainers[name].step(position, [], player=turn.player, decay=turn.decay)
-        return self.trainers["policy"].step(position, self._states)
+        self.trainers["policy"].step(position, self._states)
 
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
         for network in self.networks.values():

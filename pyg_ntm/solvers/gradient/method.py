@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.curvature import Batch, Curvature, measure_curvature
 from pyg_ntm.fitting.trainer import Stage, Trainer
 from pyg_ntm.model.feedback import Deviating
 from pyg_ntm.model.rollout import Feedback, Rollout
-from pyg_ntm.model.scenarios import Scenario, chunk_sizes
+from pyg_ntm.model.scenarios import Scenario
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
 from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.modules import Factory
@@ -19,8 +18,6 @@ from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.gradient.sampling import Sampler
 from pyg_ntm.solvers.gradient.schedules import Turn
 from pyg_ntm.solvers.settings import Settings
-
-_CURVATURE_SAMPLES = 2560  # players times paths
 
 
 @dataclass(frozen=True)
@@ -46,14 +43,6 @@ class Method:
         self.policy = self.build_actions()
         self.networks: dict[str, Policy] = {"policy": self.policy}
         self.trainers: dict[str, Trainer] = {}
-        steps, features = job.rollout.steps, self.game.action_dim or 1
-        ones = self.policy.own.new_ones
-        self.curvature = Curvature(
-            ones(steps, features),
-            ones(self.game.num_players, features),
-            ones(steps),
-            ones(features) < 0,
-        )
         self.frozen: Policy | None = None  # last round's network, in simultaneous play
         self._states: list[Tensor] = []
 
@@ -80,6 +69,9 @@ class Method:
         """Measure what the first gradient step needs."""
         raise NotImplementedError
 
+    def refresh(self, seed: int) -> None:
+        """Measure again whatever changes with the strategy."""
+
     def begin(self, stage: Stage) -> None:
         self.trainers = {}  # frees the old moments first
         jittery = self.job.sampler.controls_volatility
@@ -93,10 +85,8 @@ class Method:
         """Add up the ranks' gradients, and say whether all are finite."""
         return all([trainer.pool() for trainer in self.trainers.values()])
 
-    def update(self, position: int, turn: Turn) -> float:
-        """Step, and return the relative size of the Newton step, if there was one."""
-        trainer = self.trainers["policy"]
-        return trainer.step(position, self._states, player=turn.player, decay=turn.decay)
+    def update(self, position: int, turn: Turn) -> None:
+        self.trainers["policy"].step(position, self._states, player=turn.player, decay=turn.decay)
 
     def start_round(self) -> None:
         """In simultaneous play, fix the strategies that this round responds to."""
@@ -125,18 +115,10 @@ class Method:
             else:
                 yield Deviating(rest, learner, everyone, mask, replace=True), scenario, mask
 
-    def measure_curvature(self, seed: int) -> Curvature:
-        job = self.job
-        paths = chunk_sizes(self.game, -(-_CURVATURE_SAMPLES // self.game.num_players))[0]
-        chunks = job.sampler.chunks(paths, seed, signed=not job.settings.social)
-        batches = (Batch(self.policy, scenario, signs) for scenario, signs in chunks)
-        return measure_curvature(job.rollout, batches, self.policy.output_scale, seed, job.ranks)
-
     def tensors(self) -> dict[str, Tensor]:
         """Everything that a resumed solve needs. Writing into them restores it."""
         parts = {name: network.tensors() for name, network in self.networks.items()}
         parts |= {f"adam.{name}": trainer.tensors() for name, trainer in self.trainers.items()}
-        parts["curvature"] = vars(self.curvature)
         if self.frozen is not None:
             parts["frozen"] = self.frozen.tensors()
         return {f"{a}.{b}": tensor for a, part in parts.items() for b, tensor in part.items()}
@@ -144,7 +126,9 @@ class Method:
     def restore(self, stage: Stage, tensors: dict[str, Tensor]) -> None:
         self.begin(stage)
         for name, mine in self.tensors().items():
-            mine.copy_(tensors[name])
+            # Release 0.1.0 may have been moving other weights: Adam then starts afresh.
+            if not name.startswith("adam.") or mine.shape == getattr(tensors.get(name), "shape", 0):
+                mine.copy_(tensors[name])
         for trainer in self.trainers.values():
             trainer.freeze()
         if self.frozen is not None:

@@ -51,7 +51,7 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
     target, source, place = layout.store(rows, [group.ball for group in layout.groups], 0)
     if job.settings.depth is not None:
         near = within(job.links, job.settings.depth)
-        pairs = (target // outputs).cpu().numpy(), (source // layout.d).cpu().numpy()
+        pairs = tuple(v.cpu().numpy().copy() for v in (target // outputs, source // layout.d))
         kept = torch.as_tensor(np.asarray(near[pairs]) > 0, device=layout.device)
         target, source, place = target[kept], source[kept], place[kept]
     order = (target * layout.states + source).argsort()

@@ -255,7 +255,8 @@ class Induction:
         return result
 
     def _save(self, now: bool = False) -> None:
-        if not self.checkpoint.is_due(now):
+        # Until the first sweep ends, the file may hold the only copy of what it started from.
+        if not self.checkpoint.is_due(now) or (self.latest is None and self.start is not None):
             return
         record: dict[str, Any] = {"progress": self.progress}
         tensors: dict[str, Tensor] = {}
