@@ -14,6 +14,7 @@ from pyg_ntm.nn.gated_net import NET, Function, Inputs, Shape
 _HEADROOM = 1.5  # how far beyond the largest exponent seen the gate stays exponential
 _LARGEST_EXPONENT = 30.0
 _TRIES = 5
+_PRIOR = 30.0  # the precision of a prior on the own weights, in the function's unit
 _OUTLIER = 3.0  # times the mean absolute residual
 
 
@@ -62,7 +63,7 @@ class Problem:
     def __init__(self, inputs: Inputs, targets: Targets, shape: Shape, misfit: Tensor) -> None:
         self.inputs, self.targets, self.shape, self._given = inputs, targets, shape, targets
         # Where the gate can say what the polynomial can, it should: it then extrapolates rightly.
-        self._shares = _by_block(shape, (1.0, 1.0, 0.01, 1.0, 1.0), misfit)
+        self._shares = _by_block(shape, (0.1, 1.0, 0.01, 1.0, 1.0), misfit)
         self._shares[0] = 0
         self.bent = _by_block(shape, (0.0, 0.0, 0.0, 1.0, 1.0), misfit)
         self.rounding = 10 * torch.finfo(misfit.dtype).eps
@@ -70,7 +71,7 @@ class Problem:
 
     def _expect(self, misfit: Tensor) -> None:
         self.misfit = misfit.clamp(max=1e-2)
-        self.ridge = 1e-14 + 3 * self.misfit / self.targets.value.shape[2]
+        self.ridge = 1e-14 + _PRIOR * self.misfit / self.targets.value.shape[2]
         self.prior = self.ridge * self._shares
 
     def refocus(self, now: Attempt) -> Attempt:
@@ -170,8 +171,8 @@ def uncapped(function: Function) -> Function:
 def capped(now: Attempt, inputs: Inputs) -> Function:
     """With its gate kept from growing exponentially far beyond these inputs."""
     function = now.function
-    if function.shape.gate < 0:
+    if not function.shape.exponential:
         return function
-    exponent = NET.exponent(function.shape, inputs, now.hidden, function.own)
+    exponent = function.own.split(function.shape.own, 2)[3] @ inputs.views
     cap = exponent.amax(2, keepdim=True) + _HEADROOM
     return function._replace(cap=cap.clamp(max=_LARGEST_EXPONENT))

@@ -1,5 +1,6 @@
 """Follows a function that changes a little at each step, with the simplest network that fits it."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import torch
@@ -54,12 +55,16 @@ class Tracker:
         assert self.function is not None
         if not self.misfit > self._retry_above:
             return self.function
-        rung = self.ladder.index(self.function.shape)
-        for shape in self.ladder[min(rung + 1, len(self.ladder) - 1) :]:
+        rung = -1 if self.function.shape.width else self.ladder.index(self.function.shape) + 1
+        for shape in self.ladder[rung:]:
             if self.misfit > self._retry_above:
                 simpler = vars(self).copy()
                 self._start(self._grown(self.function, shape, inputs, targets), inputs, targets)
-                if not self.misfit < _WORTH * simpler["misfit"]:
+                # An exponential extrapolates wildly, unless it is the truth.
+                if (
+                    not self.misfit
+                    < (_WORTH / 10 if shape.exponential else _WORTH) * simpler["misfit"]
+                ):
                     vars(self).update(simpler)
         if self.function.shape.width:
             self._retry_above = max(10 * self.misfit, 30 * self.aim, 1e-4)
@@ -80,11 +85,13 @@ class Tracker:
         return torch.cat(layers)
 
     def _grown(self, simpler: Function, shape: Shape, inputs: Inputs, targets: Targets) -> Function:
+        if simpler.shape.exponential:
+            shape = dataclasses.replace(shape, exponential=True, gate=max(shape.gate, 0))
         function = self._fresh(shape, simpler.unit)
         exponent = function.own.split(shape.own, 2)[3]
-        if simpler.shape.gate >= 0:
+        if simpler.shape.exponential:
             exponent.copy_(simpler.own.split(simpler.shape.own, 2)[3])
-        elif shape.gate == 0 and not shape.width:
+        elif shape.exponential and shape.gate == 0:
             exponent.copy_(_best_exponent(inputs.views, targets))
         return function
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-_UNITS_FOR_A_SINE = 4
 # The input and the pre-activation of each shared layer, in order.
 Taps = list[tuple[Tensor, Tensor]]
 
@@ -49,6 +48,7 @@ class Shape:
     code: int
     degree: int  # of the polynomial
     gate: int = -1  # the degree of the polynomial under the gate, or -1 for no gate
+    exponential: bool = False  # whether the gate has that factor
     width: int = 0  # of the hidden layers
     messages: int = 0  # units on each edge
     seen: int = 0  # the views that the hidden layers read
@@ -62,7 +62,7 @@ class Shape:
     def own(self) -> list[int]:
         """The polynomial, the readout, the gated polynomial, and the gate's two parts."""
         hidden = self.channels or self.messages + 2 * self.width
-        gate = [self.views, self.channels or self.width] if self.gate >= 0 else [0, 0]
+        gate = [self.views * self.exponential, (self.channels or self.width) * (self.gate >= 0)]
         return [self.terms(self.degree), hidden, self.terms(self.gate), *gate]
 
     @functools.cached_property
@@ -87,10 +87,10 @@ def _pairs(count: int, device: torch.device) -> Tensor:
 class GatedNet(MessagePassing):
     r"""Each output of player :math:`i` is, with its views :math:`q` and hidden units :math:`h`,
 
-    .. math:: p(q) + b \cdot h + r(q)\,\exp(u \cdot q + g \cdot h),
+    .. math:: p(q) + b \cdot h + r(q)\,(1 + g \cdot h)\,\exp(u \cdot q),
 
     where the polynomials :math:`p, r` and the vectors :math:`b, u, g` are its own. The hidden units
-    are two layers, shared by all, on the views and on the mean of a message that is nonlinear
+    are two tanh layers, shared by all, on the views and on the mean of a message that is nonlinear
     in each edge's two ends. Above ``cap`` the exponential goes on as a straight line.
 
     Shapes:
@@ -122,7 +122,7 @@ class GatedNet(MessagePassing):
         code = inputs.code[..., None].expand(-1, -1, views.shape[2])
         radius = own.square().mean(1, keepdim=True) - 1
         first = torch.cat([views[:, : shape.seen], radius, *heard, code], 1)
-        first = _bend(_linear(layers[0], first, taps))
+        first = _linear(layers[0], first, taps).tanh()
         units = torch.cat([*heard, first, _linear(layers[1], first, taps).tanh()], 1)
         return _linear(layers[2], units, taps) if shape.channels else units
 
@@ -130,44 +130,51 @@ class GatedNet(MessagePassing):
         bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(
             len(layer) - 1, 1
         )
-        return torch.cat([_bend(bent), squared.square()], 1) * share[:, None, None]
+        return torch.cat([bent.tanh(), squared.square()], 1) * share[:, None, None]
 
     def read(
         self, shape: Shape, inputs: Inputs, hidden: Tensor | None, own: Tensor, cap: Tensor
     ) -> Tensor:
-        plain, readout, gated, *_ = own.split(shape.own, 2)
+        plain, readout, gated, by_views, by_hidden = own.split(shape.own, 2)
         z = _variables(inputs)
         out = _polynomial(plain, z)
         if hidden is not None:
             out = out + readout @ hidden
         if shape.gate >= 0:
-            exponent = self.exponent(shape, inputs, hidden, own)
-            out = out + _polynomial(gated, z) * _gate(exponent, cap)[0]
+            term = _polynomial(gated, z) * _opening(by_hidden, hidden)
+            out = out + (
+                term * _growth(by_views @ inputs.views, cap)[0] if shape.exponential else term
+            )
         return out.expand(-1, -1, z.shape[2])
-
-    def exponent(self, shape: Shape, inputs: Inputs, hidden: Tensor | None, own: Tensor) -> Tensor:
-        *_, by_views, by_hidden = own.split(shape.own, 2)
-        exponent = by_views @ inputs.views
-        if hidden is None:
-            return exponent
-        return exponent + by_hidden @ hidden[:, -by_hidden.shape[2] :]
 
     def by_own(
         self, shape: Shape, inputs: Inputs, hidden: Tensor | None, own: Tensor, cap: Tensor
     ) -> Tensor:
         """The outputs' derivatives by the own weights: `[n, outputs, F, paths]`."""
+        *_, gated, by_views, by_hidden = own.split(shape.own, 2)
         z = _variables(inputs)
-        parts = [_monomials(z, shape.degree)[:, None]]
+        result = own.new_empty(*own.shape, z.shape[2])
+        blocks = result.split(shape.own, 2)
+        _monomials(z, shape.degree, blocks[0])
         if hidden is not None:
-            parts.append(hidden[:, None])
+            blocks[1].copy_(hidden[:, None])
         if shape.gate >= 0:
-            gate, slope = _gate(self.exponent(shape, inputs, hidden, own), cap)
-            slope = (slope * _polynomial(own.split(shape.own, 2)[2], z))[:, :, None]
-            parts += [_monomials(z, shape.gate)[:, None] * gate[:, :, None]]
-            parts += [inputs.views[:, None] * slope]
+            term, opening, growth = (
+                _polynomial(gated, z),
+                _opening(by_hidden, hidden),
+                z.new_ones(()),
+            )
+            if shape.exponential:
+                growth, slope = _growth(by_views @ inputs.views, cap)
+                torch.mul(
+                    inputs.views[:, None], (term * opening * slope)[:, :, None], out=blocks[3]
+                )
+            _monomials(z, shape.gate, blocks[2]).mul_((opening * growth)[:, :, None])
             if hidden is not None:
-                parts += [hidden[:, None, -shape.own[4] :] * slope]
-        return torch.cat([part.expand(-1, own.shape[1], -1, -1) for part in parts], 2)
+                torch.mul(
+                    hidden[:, None, -shape.own[4] :], (term * growth)[:, :, None], out=blocks[4]
+                )
+        return result
 
     def sensitivities(
         self, shape: Shape, inputs: Inputs, shared: Tensor, own: Tensor, cap: Tensor, weight: Tensor
@@ -216,14 +223,12 @@ def _linear(layer: Tensor, x: Tensor, taps: Taps | None) -> Tensor:
     return y
 
 
-def _bend(y: Tensor) -> Tensor:
-    """Some of the units are sines, for what is periodic."""
-    waves = y.shape[1] // _UNITS_FOR_A_SINE
-    return torch.cat([y[:, :waves].sin(), y[:, waves:].tanh()], 1)
+def _opening(weights: Tensor, hidden: Tensor | None) -> Tensor | float:
+    return 1.0 if hidden is None else 1 + weights @ hidden[:, -weights.shape[2] :]
 
 
-def _gate(exponent: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
-    """Its value and its slope."""
+def _growth(exponent: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponential's value and its slope."""
     held = torch.minimum(exponent, cap)
     slope = held.exp()
     return slope * (1 + (exponent - held)), slope
@@ -233,14 +238,18 @@ def _variables(inputs: Inputs) -> Tensor:
     return inputs.views if inputs.raw is None else torch.cat([inputs.views, inputs.raw], 1)
 
 
-def _monomials(z: Tensor, degree: int) -> Tensor:
-    parts = [torch.ones_like(z[:, :1]), z][: degree + 1]
+def _monomials(z: Tensor, degree: int, out: Tensor) -> Tensor:
+    z, count = z[:, None].expand(-1, out.shape[1], -1, -1), z.shape[1]
+    out[:, :, 0] = 1
+    if degree >= 1:
+        out[:, :, 1 : count + 1] = z
     if degree == 2:
-        parts += [z[:, k : k + 1] * z[:, k:] for k in range(z.shape[1])]
-    return torch.cat(parts, 1)
+        for k, block in enumerate(out[:, :, count + 1 :].split(list(range(count, 0, -1)), 2)):
+            torch.mul(z[:, :, k : k + 1], z[:, :, k:], out=block)
+    return out
 
 
-def square_part(weights: Tensor, count: int) -> Tensor:
+def _square_part(weights: Tensor, count: int) -> Tensor:
     """A quadratic's second-order weights, as upper triangles `[n, outputs, count, count]`."""
     row, column = _pairs(count, weights.device)
     square = weights.new_zeros(*weights.shape[:2], count, count)
@@ -255,7 +264,7 @@ def _polynomial(weights: Tensor, z: Tensor) -> Tensor:
     if weights.shape[2] == count + 1:
         return torch.baddbmm(weights[..., :1], weights[..., 1:], z)
     linear = weights[..., 1 : count + 1].flatten(1)[..., None]
-    inner = torch.baddbmm(linear, square_part(weights, count).flatten(1, 2), z)
+    inner = torch.baddbmm(linear, _square_part(weights, count).flatten(1, 2), z)
     return weights[..., :1] + (inner.unflatten(1, (-1, count)) * z[:, None]).sum(2)
 
 

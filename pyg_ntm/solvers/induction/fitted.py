@@ -23,12 +23,12 @@ from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.views import own_views
 
-_WIDEST = 1.1  # of the spread: each sampled state is moved by up to this, typically
+_WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
-_FAR = 1000
+_SURPRISE = 15.0
 _MEMORY = 0.97
 _STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
 _LOST = 1e-2  # a value's misfit, beyond which a sweep that was going well is cut short
@@ -150,7 +150,7 @@ class FittedSweep:
         rounding = 1e5 * max(self.stepper.precision**1.5, 1e-15) * middle.abs()
         unit = torch.maximum(unit, rounding).nan_to_num(0).clamp(min=1e-30)
         value = value / unit
-        weight = (1 + (value / 3).square()).rsqrt() * _centrality(inputs)
+        weight = (1 + (value / 3).square()).rsqrt()
         targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
         return self.values.fit(inputs, targets, unit)
 
@@ -165,7 +165,7 @@ class FittedSweep:
         self.least = torch.maximum(self.least, 0.2 * size)
         unit = torch.maximum(size, self.least)[..., None]
         value = action.permute(1, 2, 0) / unit
-        weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None] * _centrality(inputs)
+        weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None]
         self.actions.relatives = [self.values.function] if self.values.function else []
         return self.actions.fit(inputs, Targets(value, weight, side), unit)
 
@@ -227,6 +227,9 @@ class FittedSweep:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
         usable = (play.unsettled < _UNSETTLED) & play.value.isfinite()
+        if limits is not None:
+            usable &= _expected(play.action - guess).all(2)
+            play = play._replace(unsettled=play.unsettled.where(usable, 1.0))
         self._fit_actions(inputs, play.action, usable)
         threads.adapt()
         return play, self._limits(play.action, usable)
@@ -304,7 +307,8 @@ class FittedSweep:
             report(steps - 1 - step, steps)
             if step == 0:
                 break
-            later = self._fit_values(inputs, play.value, play.unsettled < _UNSETTLED)
+            usable = (play.unsettled < _UNSETTLED) & _expected(play.value - later(inputs)[:, 0].T)
+            later = self._fit_values(inputs, play.value, usable)
             wanted = _STRIDES * self._straying(step, x, play.action)
             self.width = wanted.clamp(0.9 * self.width, 1.1 * self.width).clamp(min=1)
             misfits.append(self.values.misfit)
@@ -349,12 +353,14 @@ class FittedSweep:
         return [(self._fit_actions(inputs, action, usable), self._limits(action, usable))]
 
 
-def _centrality(inputs: Inputs) -> Tensor:
-    """`[N, 1, paths]`: less weight for the few states that are far from the rest."""
-    views = inputs.views[:, : 2 * inputs.states.shape[1]]
-    square = (views - views.mean(2, keepdim=True)).square()
-    square = (square / square.mean(2, keepdim=True).clamp(min=1e-30)).mean(1, keepdim=True)
-    return 1 / (1 + (square / _FAR).square())
+def _expected(change: Tensor) -> Tensor:
+    """False where a change from the later step dwarfs that at other states.
+
+    Such a state has stepped out of the later sample, to where the fit means nothing.
+    """
+    size = (change - change.nanmedian(0).values).abs().nan_to_num(torch.inf, torch.inf)
+    usual = size.kthvalue(max(1, int(0.95 * len(size))), 0).values
+    return (size <= _SURPRISE * usual) | (usual == 0)
 
 
 class Trend:

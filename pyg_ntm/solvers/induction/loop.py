@@ -30,7 +30,14 @@ from pyg_ntm.solvers.induction import messages, sizes
 from pyg_ntm.solvers.induction.affine import affine_sweep, grid_times
 from pyg_ntm.solvers.induction.fitted import FittedSweep
 from pyg_ntm.solvers.induction.quadratic import SEVERAL, Trouble
-from pyg_ntm.solvers.induction.setting import Job, Survey, first_survey, look_around, survey
+from pyg_ntm.solvers.induction.setting import (
+    Job,
+    Survey,
+    first_survey,
+    look_around,
+    survey,
+    with_guess,
+)
 from pyg_ntm.solvers.induction.views import choose_sight
 from pyg_ntm.solvers.progress import Reporter
 
@@ -148,12 +155,8 @@ class Induction:
         """The quadratic model shows what each player should see, and may be a better first guess."""
         job, level = self.job, self.progress.level
         guess = affine_sweep(job, found, balls, None)
-        is_first = self.start is None and self.best is None
-        if is_first and guess.policy is not None and not found.structure.controls_noise:
-            territory = look_around(job, guess.policy, self._key("survey"))
-            cost, before = territory.cost.sum(), found.territory.cost.sum()
-            if not territory.blown and cost.isfinite() and not cost >= before:
-                found = survey(job, guess.policy, territory)
+        if self.start is None and self.best is None and guess.policy is not None:
+            found = with_guess(job, found, guess.policy, self._key("survey"))
         views = sizes.view_count(job, level)
         sight = choose_sight(job, found, guess, views)
         networks = sizes.network_sizes(job, found, views, sight.code.shape[1], level)

@@ -77,6 +77,29 @@ def first_survey(job: Job, seed: int) -> Survey:
     return survey(job, strategy, territory)
 
 
+def with_guess(job: Job, idle: Survey, guess: Strategy, seed: int) -> Survey:
+    """Half of the paths follow `guess` and half stay idle, unless either goes far astray."""
+    territory = look_around(job, guess, seed)
+    if idle.structure.controls_noise or territory.blown or not territory.cost.isfinite().all():
+        return idle
+    if territory.knee.count_nonzero() < idle.knee.count_nonzero():
+        return idle
+    ratio = (idle.territory.spread / territory.spread).nan_to_num(torch.inf).max()
+    if idle.territory.blown or not idle.territory.cost.isfinite().all() or ratio > _ALIKE:
+        return survey(job, guess, territory)
+    if (
+        territory.cost.sum() > idle.territory.cost.sum()
+        and (territory.spread > _ALIKE * idle.territory.spread).any()
+    ):
+        return idle
+
+    def mixed(t: float, x: Tensor) -> Tensor:
+        odd = torch.arange(len(x), device=x.device)[:, None, None] % 2 == 1
+        return torch.where(odd, guess(t, x), idle.strategy(t, x))
+
+    return survey(job, mixed, look_around(job, mixed, seed))
+
+
 def survey(job: Job, strategy: Strategy, territory: Territory) -> Survey:
     # Like players get the very same units, so that a network can serve them all.
     knee = territory.knee

@@ -98,16 +98,16 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     of_values = layers | ({"messages": 0} if structure.moves_others else {})
     values = [
         Shape(**sizes, degree=2),
-        Shape(**sizes, degree=2, gate=0),
-        Shape(**sizes, degree=2, gate=int(rich), **of_values),
+        Shape(**sizes, degree=2, gate=0, exponential=True),
+        Shape(**sizes, degree=2, gate=1 if rich else -1, **of_values),
     ]
     actions = [
         Shape(**sizes, degree=0),
         Shape(**sizes, degree=1),
-        Shape(**sizes, degree=0, gate=1),
+        Shape(**sizes, degree=0, gate=1, exponential=True),
         Shape(**sizes, degree=int(rich), gate=1, **layers),
     ]
-    most_own = max(sum(values[-1].own), sum(actions[-1].own))
+    most_own = max(sum(values[-1].own), sum(actions[-1].own)) + views
     if rich:
         paths = max(3.2 * most_own, min(_SAMPLES / players, _SAMPLES / 2) * 1.4**level)
     else:
