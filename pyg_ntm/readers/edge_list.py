@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyg_ntm.readers import headings
-from pyg_ntm.readers.edges import Edges, attach_weights, choose_attribute, listed, wanted
+from pyg_ntm.readers.edges import Edges, attach_weights, choose_attribute, counted, listed, wanted
 from pyg_ntm.readers.end_columns import pair_points
 from pyg_ntm.readers.list_header import header_points, take_header
 from pyg_ntm.readers.margins import find_margins
@@ -189,8 +189,8 @@ def _check_plausible(table: Table, header: Row, names: list[str], options: Optio
     if len(first) > 2 and (fractions or only_marks or (only_labels and not header)):
         sides = f"; if rows and columns are two sides, set {options.flag('format', 'matrix')}"
         raise ValueError(
-            f"with {len(rows)} rows and {len(first)} columns this is no adjacency matrix, and as a "
-            f"list of edges its players would be {listed(names, 4)}: correct it, or name an "
+            f"with {counted(len(rows), 'row')} and {len(first)} columns this is no matrix, and as "
+            f"a list of edges its players would be {listed(names, 4)}: correct it, or name an "
             f"edge's two ends with {options.flag('columns')}" + sides * bool(header and only_marks)
         )
 

@@ -10,7 +10,7 @@ from pyg_ntm.readers.headings import are_twins, known_ends, names_no_player
 from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
 from pyg_ntm.readers.table import Row, plain
 
-_SAMPLE, _COLUMNS = 100_000, 40
+_SAMPLE, _COLUMNS = 50_000, 40
 _NO_NAME = re.compile(r"<?-+>?|→")
 
 

@@ -100,7 +100,7 @@ def _square_points(body: list[Row], named: bool) -> float:
     # In a list, one end of nearly every edge is a player other than 0 and 1.
     binary = all(is_zero(cell) or cell == "1" for row in body for cell in row[:3])
     symmetric = size > 3 and list(zip(*body, strict=False)) == body
-    if size < 3 or symmetric or (binary and not named) or _has_empty_diagonal(body):
+    if not 2 < size < 13 or symmetric or (binary and not named) or _has_empty_diagonal(body):
         return 4
     columns = [Column(body, k) for k in range(min(size, 20))]
     one, other = columns[:2]

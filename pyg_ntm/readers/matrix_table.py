@@ -85,6 +85,11 @@ def matrix_table_edges(table: Table, layout: Layout, weight: Any, options: Optio
     if lone:
         sides = [names[k] for k in lone if k < size], [names[k] for k in lone if k >= size]
         most = len(both) > min(map(len, sides)) or columns[: len(both)] == list(range(len(both)))
+        # A row and a column in one place among the players are one player under two names.
+        most &= not any(
+            k in lone and columns[k] in lone
+            for k in range(min(max(both - totals, default=0), len(columns)))
+        )
         square = f"; if the columns are the rows in order, add {in_order}" * (len(columns) == size)
         table.notes.append(_one_sided(*sides, most and len(both) > 1, square, options))
     if rest := sorted(totals | {k for k, name in enumerate(names) if name}.difference(both, lone)):

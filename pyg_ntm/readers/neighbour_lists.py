@@ -19,16 +19,17 @@ _SERIES = re.compile(r".+\n(?P<stem>\D{2,})1\n(?P=stem)2\n(?P=stem)3")  # id, fr
 
 
 def neighbour_readings(table: Table, weight: Any, options: Options) -> Iterator[Reading]:
-    top = table.rows[:1000]
-    has_gaps = any("" in row for row in top) or len({row[0] for row in top}) < len(top)
-    plain_list = all(len(row) == 2 and not _MARKS.search(" ".join(row)) for row in top)
-    if not options.format and (has_gaps or plain_list):
+    top, heads = table.rows[:1000], {row[0] for row in table.rows}
+    marked = any(_MARKS.search(cell) for row in top for cell in row)
+    even = not marked and len({len(row) for row in table.rows}) == 1
+    is_list = even and (len(top[0]) < 3 or 2 * sum(row[-1] in heads for row in top) < len(top))
+    if not options.format and (is_list or len(heads) < len(table.rows) or not all(map(all, top))):
         return
+    forms = [_body(table.rows, options)]
     if options.format == "sif":  # Cytoscape puts a relation after the first name.
         forms = [(0, [(row[0], *row[2:]) for row in table.rows])]
-    else:
-        split = [tuple(_MARKS.split(";".join(row))) for row in table.rows]
-        forms = [_body(rows, options) for rows in (table.rows, split)]
+    elif marked:
+        forms.append(_body([tuple(_MARKS.split(";".join(row))) for row in table.rows], options))
     scored = [(_points(rows, table.rows[start:]), start, rows) for start, rows in forms]
     points, start, rows = max(scored, key=lambda form: form[0])
     meaning = "a player and its neighbours in each row"

@@ -42,14 +42,14 @@ def is_number(cell: str) -> bool:
 
 
 def whole_number(cell: str, otherwise: Any = None) -> Any:
-    if not _WHOLE.fullmatch(cell) or not float(cell).is_integer():
-        return otherwise
-    return int(cell) if cell.isdecimal() else int(float(cell))
+    if cell.isdecimal() and len(cell) < 30:
+        return int(cell)
+    return int(float(cell)) if _WHOLE.fullmatch(cell) and float(cell).is_integer() else otherwise
 
 
 def are_serial(labels: Sequence[str]) -> bool:
     """Whether labels only count the columns, as R's V1, V2 do."""
-    numbers = [re.sub(r"^(?:[VX]|Var|Column ?)", "", label) for label in labels]
+    numbers = [re.sub(r"(?i)^(?:var|column ?|[vx])", "", label) for label in labels]
     return any(numbers == list(map(str, range(k, k + max(len(labels), 1)))) for k in (0, 1))
 
 

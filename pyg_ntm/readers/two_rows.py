@@ -43,7 +43,7 @@ def two_row_readings(table: Table, weight: Any, options: Options) -> Iterator[Re
     if (
         not header
         and size > 2
-        and (numbered or ((share or counted) and not any(map(is_number, rows[1]))))
+        and (len(numbers) > 1.7 * size or ((share or counted) and not any(map(is_number, rows[1]))))
     ):
         points = min(2 * size - 8 - 6 * (len(rows) - 2), 8) - 3 * (size < 4) + 1.5 * (share == 1)
         points += 3 if share > 0.7 or not numbered or is_dense(numbers) else -3

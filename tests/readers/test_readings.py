@@ -146,6 +146,7 @@ def test_two_readings_are_refused_and_each_remedy_gives_its_own(read, table, gra
     ("table", "graph"),
     [
         (",Agr,Man,Ser/A,1,2,3/B,4,5,6/C,7,8,0", TRIANGLE),
+        (",A,Bee,C/A,0,2,3/B,4,0,6/C,7,8,0", TRIANGLE),
         (",x,y,z/A,1,0,1/B,0,1,0", "A-x A-z B-y"),
         ("name,x,y,z/A,1,0,1/B,0,1,0/C,0,0,1/D,1,0,0", "A-x A-z B-y C-z D-x"),
         ("a b friend/b c/c d foe", "a-b b-c c-d"),
