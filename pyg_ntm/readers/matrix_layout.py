@@ -79,7 +79,8 @@ def _squares(table: Table, options: Options) -> Iterator[tuple[float, Layout]]:
         if left and not (serial or insisted) and any(is_number(row[0]) for row in rows[top:]):
             continue
         as_labels = len(set(above)) == size and not left and (options.header or size > 3)
-        if top > start and not (serial or as_labels):
+        headed_already = start and len(rows[start - 1]) == size
+        if top > start and (headed_already or not (serial or as_labels)):
             continue
         if not left and len(above) == size and not above[0]:
             continue  # The first column is an index.
@@ -105,7 +106,7 @@ def _square_points(body: list[Row], named: bool) -> float:
     columns = [Column(body, k) for k in range(min(size, 20))]
     one, other = columns[:2]
     if not one.whole or not (named or other.whole):
-        return 0 if named or sum(column.whole for column in columns) > 1 >= size - 2 else 4
+        return 0 if named or sum(column.whole for column in columns) > 1 >= size - 2 else 3
     # A list's columns are of different kinds, and its players recur or come in order.
     scale = 10 * sorted(max(column.values, default=0) for column in columns)[1]
     unlike = any(len(c.names) == 1 or min(c.values, default=scale + 1) > scale for c in columns)

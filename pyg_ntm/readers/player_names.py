@@ -34,7 +34,7 @@ def _number_players(cells: list[str], notes: list[str]) -> tuple[list[int], list
         keys = list(map(visible, cells))
         shown = [str(cell).replace("\xa0", " ") for cell in cells]
         odd = [cell for cell in worded if len(worded) <= 2 or cell.casefold() in MISSING]
-        if odd and len(cells) - len(odd) > 2 and not odd[0].startswith("-"):
+        if odd and len(cells) - len(odd) > 2 and whole_number(odd[0]) is None:
             notes.append(f"{listed(odd)} read as a player's name: if it is none, remove its rows")
 
     number: dict[str, int] = {}
