@@ -9,15 +9,16 @@ import time
 import warnings
 from pathlib import Path
 
-import cases
 import networkx as nx
+from suite.games import paper_portfolio
+from suite.graphs import TEN
 
 import pyg_ntm
 from pyg_ntm.evaluation import mre, rmse, strategy_error
 from pyg_ntm.games import Cubic, LinearQuadratic
 
-GAMES = {"lq": LinearQuadratic, "portfolio": cases.paper_portfolio, "cubic": Cubic}
-GRAPHS = dict(zip(("cycle", "star", "tree"), cases.TEN.values(), strict=True))
+GAMES = {"lq": LinearQuadratic, "portfolio": paper_portfolio, "cubic": Cubic}
+GRAPHS = dict(zip(("cycle", "star", "tree"), TEN.values(), strict=True))
 CHECKS = {"complete": lambda: nx.complete_graph(10)}
 FIVE = {"5-cycle": lambda: nx.cycle_graph(5), "5-star": lambda: nx.star_graph(4)}
 # The paper's sizes for its networks, with our training. Chebyshev has ours.

@@ -16,10 +16,10 @@ import sys
 import time
 from itertools import pairwise
 
-import cases
 import networkx as nx
 import psutil
 import torch
+from suite.graphs import cycle, small_world
 
 import pyg_ntm
 from pyg_ntm.games import LinearQuadratic
@@ -48,14 +48,14 @@ def step_seconds(game: pyg_ntm.Game, paths: int = 16, repeats: int = 3, watch=No
 
 
 GRAPHS = {
-    "cycle": cases.cycle,
+    "cycle": cycle,
     "star": lambda n: nx.star_graph(n - 1),
     "preferential attachment": lambda n: nx.barabasi_albert_graph(n, 2, seed=0),
 }
 
 
 def _measure(name: str, n: int) -> None:
-    step_seconds(LinearQuadratic(cases.cycle(2000)), steps=2)
+    step_seconds(LinearQuadratic(cycle(2000)), steps=2)
     game = LinearQuadratic(GRAPHS[name](n))
     before = psutil.Process().memory_info().rss
     seconds, edges = step_seconds(game), game.graph.num_edges // 2
@@ -77,7 +77,7 @@ def scaling() -> None:
 
 def fused() -> None:
     for n in (1000, 10_000):
-        game = LinearQuadratic(cases.small_world(n))
+        game = LinearQuadratic(small_world(n))
         tuned, plain = (step_seconds(game, fused=choice) for choice in (True, False))
         print(f"{n:,} players: {tuned:.3f} s fused, {plain:.3f} s plain, {plain / tuned:.1f} times")
 
@@ -93,7 +93,7 @@ def _best_seconds(call) -> float:
 
 def profile() -> None:
     n, watch = 100_000, cProfile.Profile()
-    seconds = step_seconds(LinearQuadratic(cases.small_world(n)), watch=watch)
+    seconds = step_seconds(LinearQuadratic(small_world(n)), watch=watch)
     watch.disable()
     parts = dict.fromkeys(["network", "Laplacian", "noise", "optimiser", "game and adjoint"], 0.0)
     stats = pstats.Stats(watch).stats
@@ -119,7 +119,7 @@ def profile() -> None:
 
 def rank() -> None:
     stamps = []
-    game = LinearQuadratic(cases.cycle(10_000))
+    game = LinearQuadratic(cycle(10_000))
     options = {"paths": 128, "iterations": 9, "seed": 0}
     pyg_ntm.solve(game, progress=lambda _: stamps.append(time.perf_counter()), **options)
     if stamps:

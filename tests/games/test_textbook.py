@@ -6,8 +6,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import torch
 
-from pyg_ntm import solve
+from pyg_ntm import load, solve
 from pyg_ntm.evaluation import residuals
 from pyg_ntm.games import LinearQuadratic
 
@@ -49,3 +50,21 @@ def test_deep_bsde_refuses_by_name_what_it_cannot_take(rule):
         ValueError, match=f"'bsde' cannot take LinearQuadratic's {next(iter(rule))}"
     ):
         solve(LinearQuadratic(textbook.SHARED, **rule), method="bsde")
+
+
+@shared_states
+def test_the_default_solver_finds_a_shared_states_equilibrium(family, horizon, discount, dt):
+    game = family(horizon=horizon, discount=discount)
+    solved, truth = solve(game, dt=dt, seed=0), exact(game, discount, dt)
+    run = solved.simulate(50, seed=0, steps=10)
+    wanted = torch.stack([truth(k * dt, x) for k, x in enumerate(run.x[:-1])])
+    assert solved.converged and not run.action[..., 0].any() and not run.cost[:, 0].any()
+    assert (run.action - wanted).square().sum() < 1e-6 * wanted.square().sum()
+
+
+def test_the_default_solver_matches_quantecon_and_saves_it(tmp_path):
+    solve(textbook.Duopoly(), dt=1, seed=0).save(tmp_path / "file")
+    x = torch.tensor([[0.0, 0], [1, 0], [0, 1]])
+    for t in (0, 1e6):
+        found = load(tmp_path / "file").strategy(t, x)
+        torch.testing.assert_close(found, textbook.duopoly_equilibrium(t, x), atol=1e-4, rtol=0)

@@ -1,0 +1,1 @@
+"""Games with known equilibria, shared by the benchmarks and the tests."""

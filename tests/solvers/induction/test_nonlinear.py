@@ -1,0 +1,33 @@
+"""Each kind of nonlinear game over a few steps, against its exact equilibrium on that grid."""
+
+import networkx as nx
+import pytest
+from suite import cases, exact, games
+
+from pyg_ntm import solve
+from pyg_ntm.games import Cubic
+
+STEPS = 4
+SUITE = cases.GROUPS["nonlinear"]
+QUICK = {
+    "controlled volatility": SUITE["funds-unlike"],
+    "bounds and positive states": SUITE["consumption"],
+    "periodic": SUITE["kuramoto"],
+    "vector states": SUITE["flock"],
+    "one controller": SUITE["log-cost-1"],
+    "products": cases.interbank(games.Geared, lambda: nx.path_graph(3), unlike=True),
+    "nonlinear on edges": cases.interbank(games.Coupled, lambda: nx.path_graph(3)),
+    "portfolio": cases.built_in(games.paper_portfolio, lambda: nx.path_graph(3)),
+    "cubic": cases.built_in(Cubic, lambda: nx.path_graph(2), a=2),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+@pytest.mark.parametrize("kind", QUICK)
+def test_a_nonlinear_game_is_solved_to_the_tolerance(kind):
+    game = QUICK[kind].game()
+    game.horizon *= STEPS / 50  # keeps the length of a step, on which an equilibrium depends
+    found = solve(game, steps=STEPS, seed=0)
+    error, worst = exact.errors(found, QUICK[kind].exact(game, STEPS))
+    assert error < 1e-3 and worst < 1e-2
+    assert found.converged, found.message
