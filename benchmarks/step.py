@@ -1,14 +1,12 @@
-"""One gradient step: its growth with the graph, where its time goes, and sharing it by processes.
+"""One step of method="dp": its growth with the graph, and what kernels and processes save.
 
-python benchmarks/step.py scaling | fused | profile | processes
+python benchmarks/step.py scaling | fused | processes
 """
 
 import argparse
 import contextlib
-import cProfile
 import multiprocessing
 import os
-import pstats
 import resource
 import statistics
 import subprocess
@@ -18,7 +16,6 @@ from itertools import pairwise
 
 import networkx as nx
 import psutil
-import torch
 from suite.graphs import cycle, small_world
 
 import pyg_ntm
@@ -29,16 +26,13 @@ class Enough(Exception):
     pass
 
 
-def step_seconds(game: pyg_ntm.Game, paths: int = 16, repeats: int = 3, watch=None, **options):
-    """The median time of a solve's gradient steps, once each player's own weights are moving."""
+def step_seconds(game: pyg_ntm.Game, paths: int = 16, **options) -> float:
+    """The median time of a gradient step that moves each player's own readout."""
     marks = []
 
     def mark(entry: dict) -> None:
-        if "residual" not in entry:
-            marks.append(time.perf_counter())
-        if watch is not None and len(marks) == 4:
-            watch.enable()
-        if len(marks) == repeats + 4:
+        marks.append(time.perf_counter())
+        if len(marks) == 7:
             raise Enough
 
     # Of nine steps, the first three move the common weights alone.
@@ -82,41 +76,6 @@ def fused() -> None:
         print(f"{n:,} players: {tuned:.3f} s fused, {plain:.3f} s plain, {plain / tuned:.1f} times")
 
 
-def _best_seconds(call) -> float:
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def profile() -> None:
-    n, watch = 100_000, cProfile.Profile()
-    seconds = step_seconds(LinearQuadratic(small_world(n)), watch=watch)
-    watch.disable()
-    parts = dict.fromkeys(["network", "Laplacian", "noise", "optimiser", "game and adjoint"], 0.0)
-    stats = pstats.Stats(watch).stats
-    for (file, _, name), (_, _, _, inclusive, _) in stats.items():
-        if file.endswith("runner.py") and name in ("forward", "backward", "gram"):
-            parts["network"] += inclusive
-        elif file.endswith("sparse_product.py") and name == "fused":
-            parts["Laplacian"] += inclusive
-        elif file.endswith("design.py") and name in ("draw_scenario", "draw_signs", "shocks"):
-            parts["noise"] += inclusive
-        elif file.endswith("training.py") and name in ("step", "pool"):
-            parts["optimiser"] += inclusive
-    total = sum(entry[2] for entry in stats.values())
-    parts["game and adjoint"] = total - sum(parts.values())
-    print(f"{seconds:.2f} s a step, {seconds / (n * 16 * 50) * 1e9:.0f} ns a player, path and time")
-    for name, part in parts.items():
-        print(f"  {name:18}{part / total:4.0%}")
-    square, source, target = torch.ones(2048, 2048), torch.ones(2**26), torch.ones(2**26)
-    flops = 2 * 2048**3 / _best_seconds(lambda: square @ square)
-    traffic = 8 * 2**26 / _best_seconds(lambda: target.copy_(source))
-    print(f"this machine: {flops / 1e9:.0f} GFLOP/s, {traffic / 1e9:.0f} GB/s")
-
-
 def rank() -> None:
     stamps = []
     game = LinearQuadratic(cycle(10_000))
@@ -139,7 +98,7 @@ def processes() -> None:
 
 
 if __name__ == "__main__":
-    commands = {f.__name__: f for f in (scaling, fused, profile, processes, rank)}
+    commands = {f.__name__: f for f in (scaling, fused, processes, rank)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", nargs="+", choices=list(commands))
     for what in parser.parse_args().what:
