@@ -16,7 +16,12 @@ from pyg_ntm.plots.measures import cost_label
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GAP_COLUMNS = {"nash_gap": "gain", "nash_gap_stderr": "stderr", "nash_gap_relative": "relative"}
+_GAP_COLUMNS = {
+    "nash_gap": "gain",
+    "nash_gap_stderr": "stderr",
+    "nash_gap_relative": "relative",
+    "nash_gap_share": "share",
+}
 # What a spreadsheet would run. Some also take the full-width signs.
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@－＝＋＠]")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[#%]')
@@ -26,7 +31,10 @@ def players_table(findings: Findings) -> bytes:
     """A row for each player. What was not measured is an empty cell."""
     game = findings.equilibrium.game
     size = game.num_players
-    columns = {name: np.full(size, np.nan) for name in ("cost", "cost_stderr", *_GAP_COLUMNS)}
+    names = ("cost", "cost_stderr", *_GAP_COLUMNS, "residual")
+    columns = {name: np.full(size, np.nan) for name in names}
+    if findings.residuals is not None:
+        columns["residual"] = findings.residuals.numpy()
     if findings.costs is not None:
         columns["cost"], columns["cost_stderr"] = (c.numpy() for c in findings.cost_columns())
     if (gap := findings.gap) is not None:
@@ -56,12 +64,25 @@ def figures(findings: Findings) -> dict[str, bytes]:
     exact = findings.exact or findings.error is not None
     drawings: dict[str, Callable[[], Figure]] = {
         "paths.png": lambda: plots.paths(equilibrium, exact, seed=findings.seed),
+        "strategy.png": lambda: plots.strategy(equilibrium, seed=findings.seed),
         "convergence.png": lambda: plots.convergence(equilibrium),
         "influence.png": lambda: plots.influence(equilibrium),
     }
     if costs is not None:
         drawings["cost.png"] = lambda: plots.network(
-            equilibrium, costs.mean(0), label=cost_label(costs), positions=positions
+            equilibrium,
+            findings.cost_columns()[0],
+            label=cost_label(costs),
+            title="Expected cost",
+            positions=positions,
+        )
+    if findings.residuals is not None:
+        drawings["residual.png"] = lambda: plots.network(
+            equilibrium,
+            findings.residuals,
+            label="estimated relative error",
+            title="Residual of each player",
+            positions=positions,
         )
     if findings.gap is not None:
         drawings["nash_gap.png"] = lambda: plots.network(

@@ -1,11 +1,13 @@
 """What is measured after a solve: the costs, the Nash gap and the error."""
 
 import argparse
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from pyg_ntm import DivergenceError, __version__
@@ -13,7 +15,13 @@ from pyg_ntm.cli.console import working_on
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.evaluation import NashGap, strategy_error
 from pyg_ntm.model.solution import Solution
-from pyg_ntm.plots.measures import aims_at_nash, cheap_exact, has_local_exact, sample_costs
+from pyg_ntm.plots.measures import (
+    active_players,
+    aims_at_nash,
+    cheap_exact,
+    has_local_exact,
+    sample_costs,
+)
 
 
 @dataclass
@@ -34,8 +42,8 @@ class Findings:
         with found.attempt("cost"), working_on("simulating the costs", args.progress):
             found.costs = sample_costs(equilibrium, found.seed, args.cost_paths).cpu()
         if args.gap:
-            with found.attempt("nash_gap"), working_on("measuring the Nash gap", args.progress):
-                found.gap = equilibrium.nash_gap(seed=found.seed)
+            with found.attempt("nash_gap"):
+                found.gap = equilibrium.nash_gap(seed=found.seed, progress=args.progress)
         else:
             found.missing["nash_gap"] = "skipped with --no-gap"
         if not args.error:
@@ -68,9 +76,19 @@ class Findings:
             self.missing[name] = f"{type(error).__name__}: {error}; --debug shows the traceback"
 
     def cost_columns(self) -> tuple[Tensor, Tensor]:
-        """Each player's expected cost, and its standard error."""
+        """Each player's expected cost, and its standard error. A passive node has neither."""
         assert self.costs is not None
-        return self.costs.mean(0), self.costs.std(0) / len(self.costs) ** 0.5
+        costs = self.costs.where(self.active, math.nan)
+        return costs.mean(0), costs.std(0) / len(costs) ** 0.5
+
+    @property
+    def active(self) -> Tensor:
+        return torch.from_numpy(active_players(self.equilibrium.game))
+
+    @property
+    def residuals(self) -> Tensor | None:
+        residuals = self.equilibrium.residuals
+        return None if residuals is None else residuals.cpu().where(self.active, math.nan)
 
     def record(self) -> dict[str, Any]:
         """The summary as plain data."""
@@ -81,7 +99,14 @@ class Findings:
             "message": equilibrium.message,
             "residual": equilibrium.residual,
             "residual_stderr": equilibrium.residual_stderr,
+            "worst_residual": self._worst_record(),
+            "grid_error": equilibrium.grid_error,
+            "notes": equilibrium._outcome.notes,
+            "dt": equilibrium.dt,
+            "endless": math.isinf(equilibrium.game.horizon),
+            "passive": int((~self.active).sum()),
             "iterations": equilibrium.history[-1]["iteration"] if equilibrium.history else 0,
+            "sweeps": equilibrium.history[-1].get("sweep") if equilibrium.history else None,
             "nash_gap": None if self.gap is None else self._gap_record(self.gap),
             "cost": None if self.costs is None else self._cost_record(self.costs),
             "error": self.error,
@@ -89,23 +114,32 @@ class Findings:
             "settings": equilibrium.settings,
         }
 
+    def _worst_record(self) -> dict[str, Any] | None:
+        if (residuals := self.residuals) is None:
+            return None
+        worst = int(residuals.nan_to_num(-1).argmax())
+        return {"player": str(self.equilibrium.names[worst]), "residual": float(residuals[worst])}
+
     def _gap_record(self, gap: NashGap) -> dict[str, Any]:
-        worst = int(gap.relative.argmax())
+        worst = int(gap.share.argmax())
         return {
             "players": len(gap.players),
-            "relative": float(gap.relative[worst]),
+            "share": float(gap.share[worst]),
             "player": str(self.equilibrium.names[int(gap.players[worst])]),
             "gain": float(gap.gain[worst]),
             "stderr": float(gap.stderr[worst]),
+            "mean_share": float(gap.share.mean()),
+            "relative": float(gap.relative.max()),
             "mean_relative": float(gap.relative.mean()),
         }
 
     def _cost_record(self, costs: Tensor) -> dict[str, Any]:
         mean, stderr = self.cost_columns()
-        ends = {"lowest": int(mean.argmin()), "highest": int(mean.argmax())}
+        costs, lowest = costs[:, self.active], int(mean.nan_to_num(math.inf).argmin())
+        ends = {"lowest": lowest, "highest": int(mean.nan_to_num(-math.inf).argmax())}
         return {
             "paths": len(costs),
-            "mean": float(mean.mean()),
+            "mean": float(mean.nanmean()),
             "stderr": float(costs.mean(1).std() / len(costs) ** 0.5),
             **{
                 end: {

@@ -15,8 +15,8 @@ from typing import Any
 from pyg_ntm.cli.summary import as_json
 
 EQUILIBRIUM, _SUMMARY = "equilibrium.safetensors", "summary.json"
-_FIGURES = ("paths.png", "convergence.png", "influence.png", "cost.png", "nash_gap.png")
-_RESULTS = (_SUMMARY, "players.csv", *_FIGURES)
+_FIGURES = ("paths", "strategy", "convergence", "influence", "cost", "residual", "nash_gap")
+_RESULTS = (_SUMMARY, "players.csv", *(f"{name}.png" for name in _FIGURES))
 
 
 class Folder:

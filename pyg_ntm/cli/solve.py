@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 # The arguments of `solve` that take a value: type, placeholder and help. It has their defaults.
 _VALUES: dict[str, tuple[type, str, str]] = {
-    "method": (str, "NAME", "dp (direct parameterisation, the default) or bsde (Deep BSDE)"),
+    "method": (
+        str,
+        "NAME",
+        "induction (backward induction), dp (direct parameterisation) or bsde (Deep BSDE)",
+    ),
     "policy": (
         str,
         "NAME",
@@ -33,12 +37,13 @@ _VALUES: dict[str, tuple[type, str, str]] = {
     "schedule": (str, "NAME", "joint (default), or fictitious play: alternating, simultaneous"),
     "objective": (str, "NAME", "nash (default), or social for the planner's optimum"),
     "steps": (int, "N", "time steps of the Euler grid (default: 50)"),
+    "dt": (float, "X", "the length of a time step, in place of --steps; needed with no horizon"),
     "tol": (float, "X", "the largest residual that counts as converged (default: 1e-3)"),
     "depth": (int, "N", "how many hops the policy sees"),
     "width": (int, "N", "the channels of a layer"),
     "knots": (int, "N", "at how many times the weights are stored"),
     "iterations": (int, "N", "a fixed number of gradient steps"),
-    "paths": (int, "N", "paths in a gradient step"),
+    "paths": (int, "N", "sampled states for each time step, or paths in a gradient step"),
     "rounds": (int, "N", "a fixed number of rounds of fictitious play"),
     "round_iterations": (int, "N", "each player's gradient steps in a round"),
     "learning_rate": (float, "X", "train every weight with Adam, from this rate"),
@@ -58,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [--game NAME] [--set NAME=VALUE] [--out DIR] [options]"
     parser.description = (
         "Compute the Nash equilibrium of a game on a graph, and end with a summary: whether it "
-        "converged, the Nash gap, the costs, and the error where an exact answer is cheap."
+        "converged, the grid's error, the Nash gap, the costs, and the error where an exact answer is cheap."
     )
     parser.epilog = "Example: pyg-ntm solve edges.csv --set a=0.2 --players table.csv --out results"
     graph_command.add_file_argument(parser)
@@ -68,6 +73,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, (kind, placeholder, purpose) in _VALUES.items():
         flag = "--" + name.replace("_", "-")
         group.add_argument(flag, type=kind, metavar=placeholder, help=purpose)
+    group.add_argument(
+        "--start",
+        type=Path,
+        metavar="FILE",
+        help="begin from an earlier equilibrium on the same graph: its file, or its --out folder",
+    )
     for name, purpose in _SWITCHES.items():
         _add_switch(group, name, purpose)
     add_graph_flags(parser)
@@ -166,13 +177,15 @@ def _claim(path: Path | None, ranks: "Ranks", stack: contextlib.ExitStack) -> Fo
 def _solve(
     game: "Game", args: argparse.Namespace, checkpoint: Path | None
 ) -> "tuple[Equilibrium, float]":
-    from pyg_ntm import solve
+    from pyg_ntm import load, solve
     from pyg_ntm.runtime import distributed
 
     given = {name: getattr(args, name) for name in (*_VALUES, *_SWITCHES)}
     options = {name: value for name, value in given.items() if value is not None}
     if ":" in options.get("policy", ""):
         options["policy"] = import_named(options["policy"], "--policy")
+    if args.start is not None:
+        options["start"] = load(args.start / EQUILIBRIUM if args.start.is_dir() else args.start)
     resumes = checkpoint is not None and checkpoint.is_file()
     began = time.monotonic()
     with warnings.catch_warnings():
@@ -202,6 +215,9 @@ def _conclude(
         record = folder.write(contents, record)
     if args.json and not equilibrium.converged:
         say(f"warning: not converged: {equilibrium.message}")
+    elif args.json:
+        for note in record["notes"]:
+            say(f"warning: {note}")
     return summary.as_json(record) if args.json else summary.as_text(record)
 
 

@@ -47,28 +47,42 @@ def _game(record: dict[str, Any]) -> str:
 
 
 def _solver(record: dict[str, Any]) -> str:
-    template = "{method}, {policy} policy, {schedule} schedule, {steps} steps, seed {seed}"
-    return template.format(**record["settings"])
+    settings = record["settings"]
+    method = "backward induction"
+    if settings["method"] != "induction":
+        method = "{method}, {policy} policy, {schedule} schedule".format(**settings)
+    grid = "no horizon, steps" if record["endless"] else _count(settings["steps"], "step")
+    return f"{method}, {grid} of {record['dt']:.3g}, seed {settings['seed']}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _verdict(record: dict[str, Any]) -> list[tuple[str, str]]:
-    effort = f"{record['iterations']:,} iterations, {record['seconds']:.1f} s"
+    sweeps = record["sweeps"]
+    effort = _count(sweeps, "sweep") if sweeps else _count(record["iterations"], "iteration")
     test = f"residual {record['residual']:.1e}, tolerance {record['settings']['tol']:g}"
-    if record["converged"]:
-        return [("Result", f"converged: {test} ({effort})")]
-    return [("Result", f"NOT converged: {test} ({effort})"), ("", record["message"])]
+    verdict = "converged" if record["converged"] else "NOT converged"
+    rows = [("Result", f"{verdict}: {test} ({effort}, {record['seconds']:.1f} s)")]
+    if worst := record["worst_residual"]:
+        rows.append(("", "largest residual {residual:.1e} (player {player})".format(**worst)))
+    if not record["converged"]:
+        rows.append(("", record["message"]))
+    if record["grid_error"] is not None and math.isfinite(record["grid_error"]):
+        rows.append(("Grid", f"{record['grid_error']:.1e} from the continuous game (estimated)"))
+    return rows + [("Warning", note) for note in record["notes"] if record["converged"]]
 
 
 def _gap(record: dict[str, Any]) -> list[str]:
-    gap, everyone = record["nash_gap"], record["graph"]["players"]
-    judged = f"{gap['players']:,}" + (
-        " players" if gap["players"] == everyone else f" players sampled from {everyone:,}"
-    )
+    gap, everyone = record["nash_gap"], record["graph"]["players"] - record["passive"]
+    judged = _count(gap["players"], "player")
+    judged += "" if gap["players"] == everyone else f" sampled from {everyone:,}"
     if not gap["gain"]:
         return [f"0: no better response was found, for {judged}"]
     return [
-        f"{_percent(gap['relative'])} of a player's cost, for the worst of {judged} "
-        f"(mean {_percent(gap['mean_relative'])})",
+        f"{_percent(gap['share'])} of what acting can save, for the worst of {judged} "
+        f"(mean {_percent(gap['mean_share'])})",
         f"player {gap['player']} could save {gap['gain']:.2g} ± {gap['stderr']:.1g} by deviating",
     ]
 

@@ -106,9 +106,11 @@ class Equilibrium(Solution):
             return None
         return self._policy if self._limits is None and self._policy.own.device == device else None
 
-    def nash_gap(self, players: Any = None, *, seed: int | None = None) -> NashGap:
+    def nash_gap(
+        self, players: Any = None, *, seed: int | None = None, progress: bool | None = None
+    ) -> NashGap:
         """What each of ``players`` could still save by deviating; see :func:`~pyg_ntm.nash_gap`."""
-        return nash_gap(self.game, self, players, steps=self.steps, seed=seed)
+        return nash_gap(self.game, self, players, steps=self.steps, seed=seed, progress=progress)
 
     def influence(self, t: float, players: Any = None) -> Tensor:
         """Who reacts to whom: the mean derivative of each action by each state, at time ``t``.

@@ -1,27 +1,37 @@
 """The Nash gap: what each player could save by a best response to the others' feedback."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from pyg_ntm.errors import DivergenceError
+from pyg_ntm.evaluation.branches import Branches, draw_branches, first_branches, measure_units
+from pyg_ntm.evaluation.corrections import Corrections
+from pyg_ntm.evaluation.progress import showing
 from pyg_ntm.evaluation.response import Responders
+from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
-from pyg_ntm.model import dynamics, probes
-from pyg_ntm.model.feedback import FromFunction
-from pyg_ntm.model.game import Game, check_game
-from pyg_ntm.model.rollout import Feedback, Rollout
-from pyg_ntm.model.shapes import check_players, check_result, probe_paths
+from pyg_ntm.model import probes
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.shapes import check_players
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import checks, seeds
 
 _EVERYONE_UP_TO = 100  # players; each of them then deviates alone
 _HUBS, _SAMPLE = 3, 24
+# Budgets, in states counted once for each step: for a round of training, and for the measuring.
+_TRAINING, _MEASURING = 8_000_000, 100_000_000
+_IN_A_BATCH = 2**13  # states of one path, over the teams that are trained together
+_OFFSET = 100  # a cost this many times its own variation needs float64
+_BLOWN = "the states or costs blow up under this strategy: check it, or raise steps"
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,11 @@ class NashGap:
         players: The players' positions; ``game.names`` has their labels.
         gain: The expected cost that each saves by its best response, or 0 if it found none better.
         stderr: The standard error of ``gain``.
-        relative: ``gain`` over the size of ``cost``.
+        relative: ``gain`` over the size of ``cost``. It is large wherever a cost is near zero.
         cost: Each player's expected cost under the strategy.
+        share: ``gain`` as a share of all that acting can save, from 0 to 1. The rest of that is
+            what the strategy's actions save already, judged by the cost's curvature in them. A
+            constant added to a cost leaves it as it is.
     """
 
     players: Tensor
@@ -41,6 +54,11 @@ class NashGap:
     stderr: Tensor
     relative: Tensor
     cost: Tensor
+    share: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.share is None:
+            object.__setattr__(self, "share", self.relative)
 
 
 def nash_gap(
@@ -51,12 +69,14 @@ def nash_gap(
     steps: int = 50,
     seed: int | None = None,
     paths: int | None = None,
+    dt: float | None = None,
+    progress: bool | None = None,
 ) -> NashGap:
     """Train a best response for each chosen player, and measure what it saves on fresh paths.
 
     The other players keep their feedback strategies, so they react to the deviation. A response is
-    the strategy plus a trained NTM that sees at least as far. The result is a **lower bound**: a
-    better response may exist.
+    the strategy plus a fitted correction. The result is a **lower bound**: a better response may
+    exist.
 
     Args:
         game: The game.
@@ -67,75 +87,107 @@ def nash_gap(
         seed: Makes the result repeatable.
         paths: The paths on which each saving is measured. By default enough for a standard error
             of 2% of it, within a budget that shrinks as the graph grows.
+        dt: The grid's step, in place of ``steps``. A game without a horizon needs it, unless
+            ``strategy`` is a solution that has one.
+        progress: Whether to show progress. By default, only on a terminal.
     """
-    steps, seed = checks.count("steps", steps), seeds.resolve(seed)
-    paths = None if paths is None else checks.count("paths", paths)
-    with torch.inference_mode(False):
-        game = check_game(game).to(dtype=torch.float32)
-        chosen = None if players is None else check_players(players, game.names)
-        rollout = Rollout(game, steps)
-        feedback = _as_feedback(game, strategy)
-        survey = probes.survey(rollout, feedback, seeds.derive(seed, "survey"))
-        if not survey.scale.isfinite().all():
-            raise DivergenceError(
-                "the states blow up under this strategy: check it, or raise steps"
-            )
-        reach = max(1, probes.game_reach(game, survey.sample))
-        sight = getattr(feedback, "reach", None) or probes.reach(
-            game, lambda t, x, _: [feedback(t, x)], survey.sample
-        )
-        chosen, teams = _form_teams(game, chosen, reach, seed)
-        depth = max(sight, min(2 * reach + (game.num_players <= _EVERYONE_UP_TO), probes.FARTHEST))
-        responders = Responders(rollout, feedback, chosen, teams, survey, depth, seed)
-        responders.train()
-        gain, stderr, cost = responders.measure(paths)
+    seed, paths = seeds.resolve(seed), None if paths is None else checks.count("paths", paths)
+    with torch.inference_mode(False), torch.no_grad():
+        stepper = stepper_for(game, strategy, steps, dt)
+        chosen = None if players is None else _check_active(players, stepper)
+        act = as_strategy(stepper, strategy)
+        branches = _survey(stepper, act, seeds.derive(seed, "survey"))
+        adjacency = normalised_adjacency(stepper.game.graph)
+        chosen, teams = _form_teams(branches, adjacency, chosen, seed)
+        with showing("Nash gap", progress) as advance:
+            found = _respond(branches, act, adjacency, chosen, teams, paths, seed, advance)
+    gain, stderr, cost, stake = found
     if not (gain + cost).isfinite().all():
-        raise DivergenceError("a cost is NaN or infinite: check the strategy, or raise steps")
+        raise DivergenceError(_BLOWN)
     gain = gain.clamp(min=0)  # a player can always keep its strategy
-    relative = torch.where(gain > 0, gain / cost.abs(), 0.0)
-    return NashGap(responders.players, gain, stderr, relative, cost)
+    relative, share = (torch.where(gain > 0, gain / of, 0.0) for of in (cost.abs(), gain + stake))
+    figures = (figure.float() for figure in (gain, stderr, relative, cost, share))
+    return NashGap(torch.as_tensor(chosen, device=stepper.device), *figures)
 
 
-def _as_feedback(game: Game, strategy: Any) -> Feedback:
-    if getattr(strategy, "__func__", None) is Solution.strategy:
-        strategy = strategy.__self__
-    owner, function = strategy, strategy.strategy if isinstance(strategy, Solution) else strategy
-    if not callable(function):
-        raise ValueError(f"strategy must be a function strategy(t, x), got {strategy!r:.80}")
-    paths = probe_paths(game)
-    x, shape = dynamics.draw_initial(game, paths, 0), (paths, *game.action_shape)
-    try:
-        function(0.0, x)
-    except (RuntimeError, IndexError):
-        x = x.double()  # it may hold float64 matrices; if not, the next call names the fault
-    with torch.enable_grad():
-        action = check_result("strategy", lambda: function(0.0, x.requires_grad_()), shape)
-    if not action.requires_grad and not torch.equal(action, function(0.0, x.detach() * 1.5 + 0.1)):
-        raise ValueError(
-            "strategy depends on x but is not differentiable in it, so the others' reaction to a "
-            "deviation cannot be followed: write it in PyTorch, without detach or no_grad"
+def _check_active(players: Any, stepper: Stepper) -> np.ndarray:
+    chosen, names = check_players(players, stepper.game.names), stepper.game.names
+    passive = chosen[~stepper.active.cpu().numpy()[chosen]]
+    if len(passive):
+        raise ValueError(f"{names[passive[0]]!r} is a passive node, which has no Nash gap")
+    return chosen
+
+
+def _survey(stepper: Stepper, strategy: Strategy, seed: int) -> Branches:
+    count = min(max(_IN_A_BATCH // stepper.players, 4), 32)
+    branches = first_branches(stepper, strategy, count, seed)
+    if branches.territory.blown > 0.05:
+        raise DivergenceError(_BLOWN)
+    if (branches.territory.cost.abs() > _OFFSET * measure_units(branches, strategy).cost).any():
+        return draw_branches(stepper, strategy, count, seed)
+    return branches
+
+
+def _respond(
+    branches: Branches,
+    strategy: Strategy,
+    adjacency: sp.csr_array,
+    chosen: np.ndarray,
+    teams: np.ndarray,
+    paths: int | None,
+    seed: int,
+    advance: Callable[[float], None],
+) -> Tensor:
+    """`[4, players]`: the gain, its standard error, the cost and the stake."""
+    stepper, units = branches.stepper, measure_units(branches, strategy)
+    size, count = stepper.players * stepper.d, int(teams.max()) + 1
+    work = count * size * stepper.steps  # of one path for each team
+    training = min(max(_TRAINING // work, 32 if work > _TRAINING else 128), 2048)
+    rounds = min(max(7 * _TRAINING // (training * work), 4), 16)
+    measuring = paths or min(max(_MEASURING // work, 64), 2**16)
+    batches = math.ceil(count / max(_IN_A_BATCH // size, 1))
+    found = torch.zeros(4, len(chosen), dtype=torch.float64, device=stepper.device)
+    for batch in range(batches):
+        here = np.flatnonzero(teams % batches == batch)
+        players, among = (
+            torch.as_tensor(a[here], device=stepper.device) for a in (chosen, teams // batches)
         )
-    direct = owner._feedback(x.device) if isinstance(owner, Solution) else None
-    return FromFunction(function, x.dtype) if direct is None else direct
+
+        def during(start: float, share: float, batch: int = batch) -> Callable[[float], None]:
+            return lambda done: advance((batch + start + share * min(done, 1)) / batches)
+
+        corrections = Corrections(branches.territory, adjacency, players, among, units)
+        key = seeds.derive(seed, "response", batch)
+        responders = Responders(branches.territory, units, strategy, corrections, key)
+        responders.train(training, rounds, during(0, 0.7))
+        measured = responders.measure(measuring, paths is not None, during(0.7, 0.3))
+        found[:, here] = torch.stack([*measured, responders.stake])
+    return found
 
 
 def _form_teams(
-    game: Game, chosen: np.ndarray | None, reach: int, seed: int
+    branches: Branches, adjacency: sp.csr_array, chosen: np.ndarray | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The players, and a team for each. A team deviates on the same paths, and is spread out."""
-    n, adjacency = game.num_players, normalised_adjacency(game.graph)
-    sampled = chosen is None and n > _EVERYONE_UP_TO
+    stepper = branches.stepper
+    active = np.flatnonzero(stepper.active.cpu().numpy())
+    many = len(active) > _EVERYONE_UP_TO
+    sampled = chosen is None and many
     if sampled:
-        hubs = np.argsort(-np.diff(adjacency.indptr), kind="stable")[:_HUBS]
-        others = np.random.default_rng(seed).choice(n, 4 * _SAMPLE, replace=False)
+        hubs = active[np.argsort(-np.diff(adjacency.indptr)[active], kind="stable")[:_HUBS]]
+        others = np.random.default_rng(seed).choice(active, 4 * _SAMPLE, replace=False)
         chosen = np.concatenate([hubs, others[~np.isin(others, hubs)]])
-    chosen = np.arange(n) if chosen is None else chosen
+    chosen = active if chosen is None else chosen
     teams = np.arange(len(chosen))
-    if n > _EVERYONE_UP_TO and reach < probes.FARTHEST:
-        teams = disjoint_teams(balls(adjacency, chosen, reach, "pass fewer players"))
+    if many:
+        x = branches.territory.states[stepper.steps][:16].float()
+        game = stepper.game.to(dtype=torch.float32)
+        reach = max(1, probes.game_reach(game, x if game.state_dim else x[..., 0]))
+        if reach < probes.FARTHEST:
+            teams = disjoint_teams(balls(adjacency, chosen, reach, "pass fewer players"))
     if sampled:
         # Each team costs a rollout of the whole graph, so keep to those that the hubs need.
         needed = max(teams[:_HUBS].max(), np.sort(teams)[2 * _HUBS - 1])
         kept = np.flatnonzero(teams <= needed)[:_SAMPLE]
         chosen, teams = chosen[kept], teams[kept]
-    return chosen, teams
+    return chosen, np.unique(teams, return_inverse=True)[1]

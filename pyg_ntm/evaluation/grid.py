@@ -125,7 +125,9 @@ def _extrapolate(
         if wanted.known.sum() < count * grids.players / 2:
             return math.nan
         tally.add(wanted, branches.steps)
-        value, blur = tally.verdict(0).value, tally.blur(wanted) / count**0.5
+        verdict, blur = tally.verdict(0), tally.blur(wanted) / count**0.5
+        # A few futures that agree by chance hide their noise, but their branch stands out.
+        value, blur = verdict.value, max(blur, min(verdict.stderr, 10 * blur))
         more = min(7 * slope.tried, budget / each - slope.tried)
         if blur <= max(value / 4, _NOTHING) or more < slope.tried / 2:
             break

@@ -114,8 +114,7 @@ class Marginals:
 
     @functools.cached_property
     def _colouring(self) -> Tensor:
-        adjacency = normalised_adjacency(self.stepper.game.graph)
-        chosen = colour((adjacency + adjacency.T).tocsr() / 2, self.colours)
+        chosen = colour(normalised_adjacency(self.stepper.game.graph), self.colours)
         return torch.as_tensor(chosen, device=self.stepper.device)
 
     def _members(self, curving: bool) -> _Members:

@@ -1,5 +1,6 @@
 """A user's game and strategy, checked and put in the form that the tests of them take."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ def _owner(strategy: Any) -> Any:
 
 def stepper_for(game: Game, strategy: Any, steps: int, dt: float | None) -> Stepper:
     game = check_game(game)
+    if dt is None and math.isinf(game.horizon) and isinstance(_owner(strategy), Solution):
+        dt = _owner(strategy).dt
     return Stepper(game, *time_grid(game, steps if dt is None else None, dt))
 
 

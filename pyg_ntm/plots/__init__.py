@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyg_ntm.plots.networks import network
     from pyg_ntm.plots.reactions import influence
+    from pyg_ntm.plots.sections import strategy
     from pyg_ntm.plots.training import convergence
     from pyg_ntm.plots.trajectories import paths
 
-__all__ = ["convergence", "influence", "network", "paths"]
+__all__ = ["convergence", "influence", "network", "paths", "strategy"]
 
 # A summary without figures uses `measures`, and should not wait for Matplotlib.
 _MODULES = {
@@ -21,6 +22,7 @@ _MODULES = {
     "influence": "reactions",
     "network": "networks",
     "paths": "trajectories",
+    "strategy": "sections",
 }
 
 

@@ -29,7 +29,8 @@ def short_name(name: Any) -> str:
 
 
 def degrees(graph: Data) -> np.ndarray:
-    return np.bincount(graph.edge_index[0].cpu().numpy(), minlength=graph.num_nodes)
+    """The mean of the edges in and out, which differ only on a directed graph."""
+    return np.bincount(graph.edge_index.cpu().numpy().ravel(), minlength=graph.num_nodes) / 2
 
 
 def require_kind(name: str, value: Any, kind: type | tuple[type, ...], what: str) -> None:

@@ -13,9 +13,10 @@ _EVENNESS = 0.6  # how far crowded players are moved towards an even spread
 
 
 def links(graph: Data) -> sp.csr_array:
-    """The adjacency matrix, without weights."""
+    """The adjacency matrix, without weights or directions."""
     row, col = graph.edge_index.cpu().numpy()
-    return sp.csr_array((np.ones(len(row)), (row, col)), shape=(graph.num_nodes,) * 2)
+    matrix = sp.csr_array((np.ones(len(row)), (row, col)), shape=(graph.num_nodes,) * 2)
+    return matrix.maximum(matrix.T)
 
 
 def layout(adjacency: sp.csr_array) -> np.ndarray:

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.evaluation.metrics import _is_large_and_linear, has_cheap_error
 from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.runtime.simd import LANES
@@ -20,6 +23,12 @@ def sample_costs(solution: Solution, seed: int, paths: int | None = None) -> Ten
         affordable = _STATES // math.prod(solution.game.state_shape) // LANES * LANES
         paths = min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
     return solution.simulate(paths, seed=seed, keep_paths=False).cost
+
+
+def active_players(game: Game) -> np.ndarray:
+    """`[N]`, false at the passive nodes."""
+    everyone = torch.ones(game.num_players, dtype=torch.bool, device=game.device)
+    return dynamics.of_players(game, everyone).cpu().numpy()
 
 
 def cost_label(costs: Tensor) -> str:

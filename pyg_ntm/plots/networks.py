@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from pyg_ntm.evaluation import NashGap
+from pyg_ntm.graphs.laplacian import is_directed
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, require_kind, short_name
 from pyg_ntm.plots.layout import layout, links
-from pyg_ntm.plots.measures import cost_label, sample_costs
+from pyg_ntm.plots.measures import active_players, cost_label, sample_costs
 
 _NAME_ALL_UP_TO, _NAMED = 40, 5
 _MOST_EDGES = 20_000
@@ -26,6 +27,7 @@ def network(
     values: Any = None,
     *,
     label: str | None = None,
+    title: str | None = None,
     positions: Any = None,
     seed: int = 0,
     figure: Figure | None = None,
@@ -33,13 +35,15 @@ def network(
     """Draw the graph, with the players coloured by cost, by Nash gap or by your own values.
 
     Up to 40 players are all named. Of more, the five with the highest values are, where there
-    is room. Beyond 20,000 edges a random sample of them is drawn.
+    is room. Beyond 20,000 edges a random sample of them is drawn. On a directed graph, an arrow
+    ends at the player who sees the other. Passive nodes are squares.
 
     Args:
         solution: A solution or, with ``values``, a game.
         values: What :func:`~pyg_ntm.nash_gap` returned, or a number for each player. Players
             that have none (NaN) are grey. The default is each player's expected cost, simulated.
         label: What to write on the colour bar.
+        title: What to write above the map. Costs and gaps have their own.
         positions: Where to draw the players: ``[N, 2]``, or a dict by name as networkx's layouts
             return.
         seed: Fixes the simulation of the costs.
@@ -47,19 +51,26 @@ def network(
     """
     require_kind("solution", solution, (Solution, Game), "a solution or a game")
     game = solution if isinstance(solution, Game) else solution._game
-    numbers, meaning = _values(solution, game, values, seed)
+    numbers, meaning, heading = _values(solution, game, values, seed)
     points = layout(links(game.graph)) if positions is None else _positions(positions, game)
     figure = canvas(figure, 8.0, 6.6)
     axes = figure.subplots()
-    draw_edges(axes, points, game.graph.edge_index.cpu().numpy())
+    draw_edges(axes, points, game.graph.edge_index.cpu().numpy(), is_directed(game.graph))
 
     known = np.flatnonzero(np.isfinite(numbers))
     known = known[np.argsort(numbers[known], kind="stable")]  # the highest end on top
     area, known_area = (float(np.clip(3e4 / n, 0.6, 170)) for n in (len(points), len(known)))
-    if len(known) < len(points):
-        rest = np.delete(points, known, 0)
-        axes.scatter(rest[:, 0], rest[:, 1], s=area / 2, color="0.75", linewidths=0)
-        axes.set_title(f"{len(known):,} of {len(points):,} players; the rest are grey")
+    passive, lines = ~active_players(game), [heading if title is None else title]
+    unknown = ~np.isfinite(numbers) & ~passive
+    if unknown.any():
+        axes.scatter(*points[unknown].T, s=area / 2, color="0.75", linewidths=0)
+        lines.append(f"{len(known):,} of {(~passive).sum():,} players; the rest are grey")
+    if passive.any():
+        axes.scatter(
+            *points[passive].T, s=max(1.5 * area, 20), marker="s", color="w", edgecolors="0.3"
+        )
+        lines.append("squares are passive nodes")
+    axes.set_title("\n".join(filter(None, lines)), **PLAIN)
     # Among thousands, a few extremes would leave everyone else one colour.
     low, high = np.quantile(numbers[known], (0.01, 0.99))
     clipped = len(known) > 200 and low < high
@@ -69,8 +80,8 @@ def network(
         c=numbers[known],
         s=known_area,
         cmap="viridis",
-        vmin=low if clipped else None,
-        vmax=high if clipped else None,
+        vmin=low if clipped else None if numbers[known].any() else 0,
+        vmax=high if clipped else None if numbers[known].any() else 1,
         edgecolors="white",
         linewidths=0.7 * (known_area > 30),
     )
@@ -81,15 +92,39 @@ def network(
     return figure
 
 
-def draw_edges(axes: Axes, points: np.ndarray, edge_index: np.ndarray) -> None:
+def draw_edges(
+    axes: Axes, points: np.ndarray, edge_index: np.ndarray, directed: bool = False
+) -> None:
     """Make `axes` a blank map, with the edges under whatever comes later."""
-    pairs = edge_index[:, edge_index[0] < edge_index[1]].T
+    pairs = (edge_index if directed else edge_index[:, edge_index[0] < edge_index[1]]).T
     if len(pairs) > _MOST_EDGES:
         pairs = pairs[np.random.default_rng(0).choice(len(pairs), _MOST_EDGES, replace=False)]
     width = float(np.clip(15 / np.sqrt(len(pairs) + 1), 0.15, 1.0))
     axes.add_collection(
         LineCollection(list(points[pairs]), colors="0.6", linewidths=width, alpha=0.7, zorder=0)
     )
+    if directed:
+        # Heads stand two thirds of the way along, clear of the dots and of each other.
+        source, along = points[pairs[:, 0]], points[pairs[:, 1]] - points[pairs[:, 0]]
+        unit = along / np.maximum(np.hypot(*along.T), 1e-12)[:, None]
+        shape: dict[str, Any] = {
+            "headwidth": 7,
+            "headlength": 10,
+            "headaxislength": 8.5,
+            "width": 0.014 * width,
+        }
+        axes.quiver(
+            *(source + 0.7 * along).T,
+            *unit.T,
+            angles="xy",
+            pivot="tip",
+            units="inches",
+            scale_units="inches",
+            scale=1 / (0.14 * width),
+            color="0.45",
+            zorder=0.5,
+            **shape,
+        )
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.08)
     axes.set_axis_off()
@@ -119,24 +154,29 @@ def _highest(points: np.ndarray, ascending: np.ndarray) -> list[int]:
     return named
 
 
-def _values(solution: Any, game: Game, values: Any, seed: int) -> tuple[np.ndarray, str]:
+def _values(solution: Any, game: Game, values: Any, seed: int) -> tuple[np.ndarray, str, str]:
+    """The numbers, the colour bar's label, and the title."""
     if values is None:
         require_kind("without values, solution", solution, Solution, "a solution")
         costs = sample_costs(solution, seed)
-        return _numbers(costs.mean(0)), cost_label(costs)
+        numbers = np.where(active_players(game), _numbers(costs.mean(0)), np.nan)
+        return numbers, cost_label(costs), "Expected cost"
     if isinstance(values, NashGap):
         if int(values.players.max()) >= game.num_players:
             raise ValueError("this Nash gap is of another game, with more players")
-        numbers, meaning = np.full(game.num_players, np.nan), "Nash gap (% of the player's cost)"
-        numbers[values.players.cpu().numpy()] = 100 * _numbers(values.relative)
+        numbers, words = (
+            np.full(game.num_players, np.nan),
+            ("% of what acting can save", "Nash gap"),
+        )
+        numbers[values.players.cpu().numpy()] = 100 * _numbers(values.share)
     else:
-        numbers, meaning = _numbers(values), ""
+        numbers, words = _numbers(values), ("", "")
     if numbers.shape != (game.num_players,) or not np.isfinite(numbers).any():
         raise ValueError(
             f"values must be a Nash gap, or one number for each of the {game.num_players} "
             "players and not all NaN"
         )
-    return numbers, meaning
+    return numbers, *words
 
 
 def _positions(positions: Any, game: Game) -> np.ndarray:

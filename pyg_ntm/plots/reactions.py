@@ -12,6 +12,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from pyg_ntm.equilibrium import Equilibrium
 from pyg_ntm.graphs.neighbourhoods import hops_from
+from pyg_ntm.model.grid import time_span
 from pyg_ntm.model.shapes import check_players, check_time
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
 from pyg_ntm.plots.layout import layout, links
@@ -35,14 +36,14 @@ def influence(
 
     Args:
         equilibrium: What :func:`~pyg_ntm.solve` or :func:`~pyg_ntm.load` returned.
-        t: The time; by default half the horizon.
+        t: The time; by default half the horizon or, without one, half of 1 / discount.
         players: Up to 60 positions or names. By default everyone up to 40 players, and otherwise
             the 30 nearest to the largest hub.
         figure: An empty figure to draw in.
     """
     require_kind("equilibrium", equilibrium, Equilibrium, "what solve or load returned")
     game = equilibrium.game
-    t = check_time(game.horizon / 2 if t is None else t, game.horizon)
+    t = check_time(time_span(game) / 2 if t is None else t, game.horizon)
     adjacency, title = links(game.graph), f"Who influences whom at t = {t:g}"
     if players is not None:
         chosen = check_players(players, game.names)
@@ -63,7 +64,9 @@ def influence(
     vectors = max(game.state_dim or 1, game.action_dim or 1) > 1
     meaning = "size of the mean derivative" if vectors else "mean derivative of action by state"
     ticks = image.norm.vmax * np.array([-1, -0.1, -_FAINTEST, 0, _FAINTEST, 0.1, 1])
-    bar = figure.colorbar(image, ax=right, label=meaning, ticks=ticks, format="{x:.2g}")
+    bar = figure.colorbar(
+        image, ax=right, label=f"{meaning} (logarithmic scale)", ticks=ticks, format="{x:.2g}"
+    )
     bar.minorticks_off()
     figure.suptitle(title, **PLAIN)
     return figure

@@ -15,11 +15,11 @@ from pyg_ntm.games.exact import balls
 from pyg_ntm.model.shapes import by_feature, check_players
 from pyg_ntm.model.solution import Simulation, Solution
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
-from pyg_ntm.plots.measures import cheap_exact, has_local_exact
+from pyg_ntm.plots.measures import active_players, cheap_exact, has_local_exact
 from pyg_ntm.runtime import checks, seeds
 
 _COLOURS = list(TABLEAU_COLORS.values())
-_SHOWN, _MOST = 4, len(_COLOURS)
+_SHOWN, _MOST, _ROWS = 4, len(_COLOURS), 4
 
 
 def paths(
@@ -27,7 +27,7 @@ def paths(
     exact: Solution | bool = True,
     *,
     players: Any = None,
-    component: int = 0,
+    component: int | None = None,
     seed: int = 0,
     figure: Figure | None = None,
 ) -> Figure:
@@ -41,7 +41,8 @@ def paths(
         exact: The solution to compare with. ``True`` is the exact equilibrium of the same grid,
             where that takes seconds and ``solution`` is not the planner's. ``False`` is none.
         players: Up to ten positions or names. By default four, from the best connected down.
-        component: Which entry of vector states and actions to draw.
+        component: Which entry of vector states and actions to draw. By default each has a row of
+            its own, up to four.
         seed: Picks the path.
         figure: An empty figure to draw in.
     """
@@ -52,13 +53,12 @@ def paths(
     if len(chosen) > _MOST:
         raise ValueError(f"{len(chosen)} players' paths cannot be told apart: pass up to {_MOST}")
     lengths = (game.state_dim or 1, game.action_dim or 1)
-    if checks.count("component", component, minimum=0) >= max(lengths):
+    if component is not None and checks.count("component", component, minimum=0) >= max(lengths):
         raise ValueError(f"component must be below {max(lengths)}, got {component}")
-    entries = [min(component, length - 1) for length in lengths]
+    rows = range(min(max(lengths), _ROWS)) if component is None else [component]
 
     def picked(run: Simulation) -> list[Any]:
-        pairs = zip((run.x, run.action), entries, strict=True)
-        return [by_feature(part[:, 0])[:, chosen, entry].cpu().numpy() for part, entry in pairs]
+        return [by_feature(part[:, 0])[:, chosen].cpu().numpy() for part in (run.x, run.action)]
 
     run = solution.simulate(1, seed=seed)
     truth: list[np.ndarray | None] = [None, None]
@@ -70,17 +70,37 @@ def paths(
     elif exact and has_local_exact(solution):
         truth = [None, _local_actions(solution, chosen, run.x)]
 
-    figure = canvas(figure, 10.0, 4.6)
-    times = run.t.cpu().numpy()
-    panels = zip(figure.subplots(1, 2), ("State", "Action"), picked(run), truth, strict=True)
-    for index, (axes, title, ours, theirs) in enumerate(panels):
-        _draw_panel(axes, times[: len(ours)], ours, theirs)
-        suffix = f", component {entries[index]}" if lengths[index] > 1 else ""
-        if theirs is None and truth[1] is not None:
-            suffix += " (computed only)"
-        axes.set(title=title + suffix, xlabel="time")
-    _draw_legend(figure, [game.names[player] for player in chosen], truth[1] is not None)
+    figure = canvas(figure, 10.0, 2.0 + 2.8 * len(rows))
+    times, grid = run.t.cpu().numpy(), figure.subplots(len(rows), 2, squeeze=False)
+    for column, title, ours, theirs in zip(
+        grid.T, ("State", "Action"), picked(run), truth, strict=True
+    ):
+        length = ours.shape[-1]
+        for axes, row in zip(column, rows, strict=True):
+            if row >= length and component is None:
+                axes.remove()
+                continue
+            entry = min(row, length - 1)
+            _draw_panel(
+                axes,
+                times[: len(ours)],
+                ours[..., entry],
+                None if theirs is None else theirs[..., entry],
+            )
+            suffix = f", component {entry}" if length > 1 else ""
+            if theirs is None and truth[1] is not None:
+                suffix += " (computed only)"
+            axes.set(title=title + suffix, xlabel="time")
+    figure.suptitle(_heading(len(chosen), game.num_players, players is None))
+    _draw_legend(figure, _labels(solution, chosen), truth[1] is not None)
     return figure
+
+
+def _heading(shown: int, everyone: int, by_degree: bool) -> str:
+    if shown == everyone:
+        return "One path of every player"
+    order = ", from the best connected to the least" if by_degree else ""
+    return f"One path of {shown} of the {everyone:,} players{order}"
 
 
 def _typical(solution: Solution) -> np.ndarray:
@@ -88,6 +108,17 @@ def _typical(solution: Solution) -> np.ndarray:
     degree = degrees(solution.game.graph)
     order = np.argsort(-degree, kind="stable")[: np.count_nonzero(degree) or None]
     return order[np.unique(np.linspace(0, len(order) - 1, _SHOWN).round().astype(int))]
+
+
+def _labels(solution: Solution, chosen: np.ndarray) -> list[str]:
+    """A name that is a number would not say what it is."""
+    names, active = solution.names, active_players(solution.game)
+    texts = (
+        short_name(f"player {names[i]}" if isinstance(names[i], int) else names[i]) for i in chosen
+    )
+    return [
+        text if active[i] else f"{text} (passive)" for text, i in zip(texts, chosen, strict=True)
+    ]
 
 
 def _local_actions(solution: Solution, players: np.ndarray, states: Tensor) -> np.ndarray | None:
@@ -98,7 +129,7 @@ def _local_actions(solution: Solution, players: np.ndarray, states: Tensor) -> n
         gains.require_finer_than(1e-3)  # too little to see
     except ValueError:
         return None
-    return torch.stack(actions).cpu().numpy()
+    return torch.stack(actions)[..., None].cpu().numpy()
 
 
 def _draw_panel(axes: Axes, t: np.ndarray, ours: np.ndarray, exact: np.ndarray | None) -> None:
@@ -123,7 +154,7 @@ def _draw_panel(axes: Axes, t: np.ndarray, ours: np.ndarray, exact: np.ndarray |
 
 def _draw_legend(figure: Figure, names: list[Any], compared: bool) -> None:
     handles = [Line2D([], [], color=colour, linewidth=3) for colour in _COLOURS[: len(names)]]
-    labels = [short_name(name) for name in names]
+    labels = list(names)
     if compared:
         handles.append(Line2D([], [], color="0.2", linewidth=2.2, alpha=0.5))
         handles.append(Line2D([], [], color="0.2", marker="o", markersize=3, linestyle=""))

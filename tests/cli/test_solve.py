@@ -71,8 +71,14 @@ def test_the_main_job(command):
     assert costs == pytest.approx(expected_costs(game.exact(4)).tolist(), rel=0.07)
     worst = max(float(row["nash_gap_relative"]) for row in rows)
     assert worst == pytest.approx(summary["nash_gap"]["relative"], rel=1e-4) and worst < 0.01
+    shares = [float(row["nash_gap_share"]) for row in rows]
+    assert max(shares) == pytest.approx(summary["nash_gap"]["share"], rel=1e-4)
+    residuals = [float(row["residual"]) for row in rows]
+    assert residuals == pytest.approx(saved.residuals.tolist(), rel=1e-4)
+    assert summary["worst_residual"]["player"] == "abcd"[int(saved.residuals.argmax())]
+    assert summary["grid_error"] == saved.grid_error and "\nGrid " in out
     assert {path.name for path in Path("out").iterdir()} == set(summary["files"])
-    assert len([p for p in Path("out").glob("*.png") if p.read_bytes()[1:4] == b"PNG"]) == 5
+    assert len([p for p in Path("out").glob("*.png") if p.read_bytes()[1:4] == b"PNG"]) == 7
 
 
 def test_falling_short_is_said_but_is_no_error(solve):
@@ -133,6 +139,15 @@ def test_names_stay_text_and_can_be_read_back(solve):
     assert b'\n"b;=1",' in Path("out/players.csv").read_bytes()
     read = pyg_ntm.graphs.read_players("out/players.csv", names, ["degree"], notes=[])
     assert read["degree"].tolist() == [1, *[2] * 7, 1]
+
+
+def test_a_warm_start_and_a_step_length(command):
+    quick = ["solve", "edges.csv", "--dt", "0.25", "--seed", "0", "--no-gap", "--no-figures", "--no-progress"]
+    assert command(*quick, "--method", "induction", "--out", "first").status == 0
+    summary = json.loads(command(*quick, "--set", "a=0.11", "--start", "first", "--json").out)
+    assert summary["converged"] and summary["settings"]["steps"] == 4 and summary["dt"] == 0.25
+    status, _, err = command(*quick, "--start", "nowhere")
+    assert status == 1 and "nowhere" in err
 
 
 def test_later_ranks_are_silent(solve, monkeypatch):

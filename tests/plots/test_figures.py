@@ -116,6 +116,27 @@ def test_vectors():
     assert np.allclose(drawn[:, 0], eq.simulate(1, seed=0).x[:, 0, 2, 1])
 
 
+def test_every_component_has_a_panel():
+    eq = rough(Plane(nx.path_graph(3)))
+    run, panels = eq.simulate(1, seed=0), plots.paths(eq, players=[2]).axes
+    assert len(panels) == 4 and np.allclose(curves(panels[3])[:, 0], run.action[:, 0, 2, 1])
+
+
+def test_strategy_has_the_exact_slopes():
+    exact = LinearQuadratic(nx.path_graph(3)).exact(4)
+    for axes, node in zip(plots.strategy(exact, 1, 2, times=[0.5]).axes, (1, 2), strict=True):
+        slope = np.polyfit(*axes.lines[0].get_data(), 1)[0]
+        assert slope == pytest.approx(-float(exact.gain(0.5)[1, node]), rel=1e-3)
+
+
+def test_arrows_follow_a_directed_graph():
+    game = LinearQuadratic(pyg_ntm.as_graph(nx.DiGraph([(0, 1), (2, 1)]), directed=True))
+    heads = (
+        plots.network(game, [1, 2, 3], positions=[(0, 0), (1, 0), (1, 1)]).axes[0].collections[1]
+    )
+    assert sorted(zip(heads.U, heads.V, strict=True)) == [(0, -1), (1, 0)]
+
+
 def test_a_large_graph_gets_few_names(large):
     assert plots.influence(large).axes[1].images[0].get_array().shape == (30, 30)
     assert 1 <= len(plots.network(large.game, np.arange(450)).axes[0].texts) <= 5
