@@ -102,5 +102,6 @@ def counts(graph: "Data") -> dict[str, Any]:
 
 def heading(facts: dict[str, Any]) -> list[str]:
     """The counts, whose form scripts rely on; then the credit, and a line for each note."""
-    sizes = "{players} players, {edges} edges, {components} components".format(**facts)
+    sizes = "{players} players, {edges} edges, {components} component".format(**facts)
+    sizes += "s" * (facts["components"] != 1)
     return [sizes, *filter(None, [facts["credit"]]), *(f"note: {n}" for n in facts["notes"])]

@@ -63,7 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [FILE] [--game NAME] [--set NAME=VALUE] [--out DIR] [options]"
     parser.description = (
         "Compute the Nash equilibrium of a game on a graph, and end with a summary: whether it "
-        "converged, the grid's error, the Nash gap, the costs, and the error where an exact answer is cheap."
+        "converged, the grid's error, the Nash gap, the costs, and the error where an exact answer "
+        "is cheap."
     )
     parser.epilog = "Example: pyg-ntm solve edges.csv --set a=0.2 --players table.csv --out results"
     graph_command.add_file_argument(parser)
@@ -190,6 +191,7 @@ def _solve(
     began = time.monotonic()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the summary says it
+        warnings.filterwarnings("ignore", "the time step of .* is coarse")  # and this
         equilibrium = solve(game, **options, checkpoint=checkpoint)
     if resumes and args.progress and distributed.is_first():
         say(f"note: this took up the work in {checkpoint}")
@@ -215,9 +217,6 @@ def _conclude(
         record = folder.write(contents, record)
     if args.json and not equilibrium.converged:
         say(f"warning: not converged: {equilibrium.message}")
-    elif args.json:
-        for note in record["notes"]:
-            say(f"warning: {note}")
     return summary.as_json(record) if args.json else summary.as_text(record)
 
 

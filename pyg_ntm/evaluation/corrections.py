@@ -12,7 +12,7 @@ _SEEN = 16  # components of states that a player sees one by one, if it has that
 _WALK = 4  # hops over which those are chosen
 _BENDS = 6  # nonlinear features
 _TIME_DEGREE = 5
-_NEW = 1e-5  # the share of a feature that those before it must leave unexplained
+_NEW, _NEW_BEND = 1e-5, 1e-3  # the share of a feature that those before it must leave unexplained
 # A coefficient whose square is this many times its variance is no noise. The second is for
 # steered noise, whose gradients have heavy tails.
 _CLEAR, _CLEAR_OF_TAILS = 12, 36
@@ -78,6 +78,7 @@ class Corrections:
             self.wide_spread = wide.std(0).clamp(min=1e-30)[..., None]
             self.wide_rows = self.rows(players, stepper.d)
 
+        self._bent = False  # whether the nonlinear features are in use yet
         close = stepper.m + stepper.d * min(count, 2)
         source = stepper.generator(0, "bends")
         self.bends = torch.randn(_BENDS, close + 1, generator=source, device=stepper.device)
@@ -133,18 +134,19 @@ class Corrections:
         metric = torch.einsum("spmkl,spfg->pmfkgl", timed, grams)
         metric = metric.flatten(4).flatten(2, 3).nan_to_num(0, 0, 0)
         diagonal = metric.diagonal(dim1=-2, dim2=-1)
+        diagonal[..., -_BENDS * self.basis.shape[1] :] *= 1 + _NEW_BEND
         diagonal += _NEW * diagonal + 1e-9 * diagonal[..., :1] + 1e-200
         return torch.linalg.cholesky_ex(metric).L.nan_to_num(0, 0, 0)
 
     def targets(self, gradients: Tensor, factor: Tensor) -> Tensor:
-        """`[players, m, weights, groups]`: where Newton's method leads, by each group's gradient."""
+        """`[players, m, weights, groups]`: where Newton's method leads, by each gradient."""
         change = torch.cholesky_solve(gradients.flatten(2, 3).permute(1, 3, 2, 0), factor)
         return self.weights.flatten(1, 2).mT[..., None] - change
 
     def change(self, targets: Tensor, factor: Tensor, settled: bool) -> tuple[Tensor, Tensor]:
         """The way to the targets' mean, without what is only noise, and the curvature along it.
 
-        Until the states have `settled`, a faint coefficient could grow harmful, and is left out.
+        Until the states have `settled`, faint and nonlinear terms could grow harmful.
         """
         # In these coordinates each feature is what the simpler ones leave of it.
         variance, mean = torch.var_mean(factor.mT @ targets, -1)
@@ -156,6 +158,8 @@ class Corrections:
         trust = (settled * rows * columns).sqrt().where(signal < _CLEAR, 1.0)
         if self.heavy_tails:
             trust[..., 1:, :] = signal[..., 1:, :] > _CLEAR_OF_TAILS
+        self._bent |= settled
+        trust[..., -_BENDS:, :] *= self._bent
         kept = (1 - 1 / signal).clamp(min=0) * trust
         now = factor.mT @ self.weights.flatten(1, 2).mT[..., None]
         way = ((kept.flatten(-2) * mean)[..., None] - now).nan_to_num(0, 0, 0)

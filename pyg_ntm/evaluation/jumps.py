@@ -110,7 +110,7 @@ def _jump(line: Line, name: str, points: Tensor, values: Tensor, size: Tensor) -
             return None
         low, high = (points.gather(0, where[None] + k) for k in (0, _ORDER))
         points = torch.lerp(low, high, torch.linspace(0, 1, _POINTS).to(points)[:, None])
-    lasting = height * (height > heights[-4] / 3.5)
+    lasting = height * (height > heights[-5] / 2)
     segment = int(lasting.argmax())
     return int(entry[where[segment], segment]) if lasting[segment] > 1 else None
 

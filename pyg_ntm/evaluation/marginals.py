@@ -152,7 +152,9 @@ class Marginals:
         square = count.new_zeros(*count.shape, stepper.m, stepper.m)
         total = torch.zeros_like(square if curving else square[..., 0])
         fourth, owners = torch.zeros_like(count), np.repeat(np.arange(len(count)), samples)
-        for first in range(0, len(owners), chunk)[self.ranks.rank :: self.ranks.size]:
+        for first in range(0, len(owners), chunk)[
+            self.ranks.rank % self.ranks.size :: self.ranks.size
+        ]:
             which = owners[first : first + chunk]
             value = self._sample(branches, which, colours, curving, seeds.derive(seed, first))
             finite = value.flatten(2).isfinite().all(2)

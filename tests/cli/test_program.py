@@ -36,7 +36,7 @@ def test_graph_counts_first_and_notes_after(command):
 
 def test_built_in_networks_keep_their_credit(command):
     counts, credit, *_ = command("graph").out.splitlines()
-    assert counts == "34 players, 78 edges, 1 components" and "Zachary" in credit
+    assert counts == "34 players, 78 edges, 1 component" and "Zachary" in credit
     usage = "".join(command("graph", "--help").out.split())
     for name, (_, credit) in NETWORKS.items():
         assert name in usage and credit in command("graph", name).out

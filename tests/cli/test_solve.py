@@ -55,7 +55,7 @@ def test_the_main_job(command):
     flags = "--weight --set a=0.2,c=2 --players table.csv --steps 4 --tol 0.005 --seed 1 --out out"
     status, out, err = command("solve", "edges.csv", *flags.split())
     assert status == 0 and "iteration 1" in err and "\x1b" not in err
-    assert out.startswith("4 players, 3 edges, 1 components\n")
+    assert out.startswith("4 players, 3 edges, 1 component\n")
     for label in ("Result    converged", "Nash gap", "Costs", "Error", "sigma by player"):
         assert label in out
     assert "not measured" not in out and "not written" not in out
@@ -142,7 +142,8 @@ def test_names_stay_text_and_can_be_read_back(solve):
 
 
 def test_a_warm_start_and_a_step_length(command):
-    quick = ["solve", "edges.csv", "--dt", "0.25", "--seed", "0", "--no-gap", "--no-figures", "--no-progress"]
+    flags = "solve edges.csv --dt 0.25 --seed 0 --no-gap --no-figures --no-progress"
+    quick = flags.split()
     assert command(*quick, "--method", "induction", "--out", "first").status == 0
     summary = json.loads(command(*quick, "--set", "a=0.11", "--start", "first", "--json").out)
     assert summary["converged"] and summary["settings"]["steps"] == 4 and summary["dt"] == 0.25
