@@ -10,7 +10,6 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.rollout import like_actions
 from pyg_ntm.nn.fused.wiring import NEIGHBOUR
 from pyg_ntm.policies.ntm import NTMPolicy
 from pyg_ntm.runtime.distributed import ALONE, Ranks
@@ -79,17 +78,14 @@ class Newton:
         caution = _CAUTION / self._rough**1.5 / (samples * self._independent) * usual
         return step + _solve(gram + caution, grad - gram @ step)
 
-    def step_common(self, rate: float, share: float = 1.0) -> None:
-        """Fit the residual by least squares at each time.
-
-        `share` is the fraction of the paths on which an output has a residual.
-        """
+    def step_common(self, rate: float) -> None:
+        """Fit the residual by least squares at each time."""
         policy, players = self.policy, self._sizes.double()[:, None, None]
         assert policy.gram is not None and policy.common.grad is not None
         gram = (policy.gram + policy.gram.tril(-1).mT).double()
         samples = gram[..., -1:, -1:]  # the constant feature counts them
         gram = gram / samples
-        grad = self._by_class(policy.common.grad[:, self._common]) / (players * share)
+        grad = self._by_class(policy.common.grad[:, self._common]) / players
         step = self._fit(gram, grad, samples)
         if self._rough < 1:
             # Pooling before the fit, not after it, keeps a step from overshooting at any time.
@@ -107,30 +103,27 @@ class Newton:
         edges = step[:, :, :-1].unflatten(2, (2, -1)).transpose(3, 4).flatten(1)
         policy.common[:, self._common] -= torch.cat([edges, step[:, :, -1].flatten(1)], 1).float()
 
-    def step_offsets(self, rate: float, share: float) -> None:
+    def step_offsets(self, rate: float) -> None:
         """Move each output by a constant, the same at all times."""
         policy, biases = self.policy, self.policy.wiring.stages[-1].own_rows
         assert policy.own.grad is not None
-        residual = policy.own.grad[:, biases].sum(0) / (policy.frame.steps * share)
+        residual = policy.own.grad[:, biases].sum(0) / policy.frame.steps
         policy.own[:, biases] -= rate * residual.clamp(-1, 1)
 
-    def step_own(
-        self, rate: float, states: list[Tensor], mask: Tensor | None, share: float
-    ) -> None:
+    def step_own(self, rate: float, states: list[Tensor]) -> None:
         """Steepest descent, with a line search for each output on `states`, one for each knot.
 
         The search sees the same paths as the gradient did, so a hub with more weights than there
-        are paths takes short steps by itself. `mask` marks the paths on which each output counts.
+        are paths takes short steps by itself.
         """
         policy, rows = self.policy, self._row_of_each_weight()
         assert policy.own.grad is not None
         grad, outputs = policy.own.grad[:, self._own], policy.wiring.stages[-1].rows
-        direction = grad / (self._masses * share)
-        descent = grad.new_zeros(outputs).index_add_(0, rows, (grad * direction).sum(0)) / share
+        direction = grad / self._masses
+        descent = grad.new_zeros(outputs).index_add_(0, rows, (grad * direction).sum(0))
         curvature = torch.zeros_like(descent)
         for knot, x in enumerate(states):
             change = policy.readout_change(knot, x, direction[knot])
-            change = change if mask is None else change * like_actions(mask, change) / share**0.5
             curvature += self._masses[knot] * change.square().mean(0).flatten()
         self.ranks.add_up(curvature)
         curvature = curvature / self.ranks.size + _TINY

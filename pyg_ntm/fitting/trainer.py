@@ -74,7 +74,6 @@ class Trainer:
         position: int,
         states: list[Tensor],
         *,
-        mask: Tensor | None = None,
         player: int | None = None,
         decay: float | None = None,
     ) -> None:
@@ -82,7 +81,6 @@ class Trainer:
 
         Args:
             states: The gradient's own states at each knot.
-            mask: `[paths, outputs]`: where there was a gradient, if not everywhere.
             player: The only player whose network moves.
             decay: The factor on the rates, in place of the stage's own fall to zero.
         """
@@ -90,15 +88,14 @@ class Trainer:
         if decay is None:
             decay = min(1.0, 1.5 * (1 - position / self.stage.iterations))
         if self._newton is not None:
-            share = 1.0 if mask is None else float(mask.mean())
             if rule == OFFSETS:
-                self._newton.step_offsets(2 / (position + 3), share)
+                self._newton.step_offsets(2 / (position + 3))
             elif rule in (READOUT, EVERYTHING):
-                self._newton.step_own(0.6 * decay, states, mask, share)
+                self._newton.step_own(0.6 * decay, states)
             rate = {APPROACH: 0.9, SETTLE: 1.2 / (position + 2), OFFSETS: 2 / (position + 6)}.get(
                 rule, 0.3 * decay
             )
-            self._newton.step_common(rate, share)
+            self._newton.step_common(rate)
         if self._adam is not None:
             rate = self.stage.rate * decay
             shared = self.policy.common.numel() > 0 and rule != PAPER and player is None

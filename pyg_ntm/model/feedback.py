@@ -46,23 +46,13 @@ class Nudged:
 
 
 class Deviating:
-    """On each path, the players that `mask` marks add a correction to `base`, or replace it.
+    """On each path, the players whom `mask` `[paths, N]` marks follow `other`, which learns."""
 
-    `other` has an output, and `mask` `[paths, len(players)]` a column, for each of `players`.
-    Only `other` learns.
-    """
-
-    def __init__(
-        self, base: Feedback, other: Feedback, players: Tensor, mask: Tensor, *, replace: bool
-    ) -> None:
-        self.base, self.other, self.players = base, other, players
-        self.mask, self.replace = mask, replace
+    def __init__(self, base: Feedback, other: Feedback, mask: Tensor) -> None:
+        self.base, self.other, self.mask = base, other, mask
 
     def _combine(self, base: Tensor, other: Tensor) -> Tensor:
-        change = other - base[:, self.players] if self.replace else other
-        action = base.clone()
-        action[:, self.players] += like_actions(self.mask, base) * change
-        return action
+        return torch.lerp(base, other, like_actions(self.mask, base))
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
         return self._combine(self.base(t, x), self.other(t, x))
@@ -73,12 +63,11 @@ class Deviating:
         )
 
         def marked(cotangent: Tensor) -> Tensor:
-            return cotangent[:, self.players] * like_actions(self.mask, base)
+            return cotangent * like_actions(self.mask, base)
 
         def pullback(to_inputs: Tensor, to_weights: Tensor | None) -> Tensor:
             theirs = marked(to_inputs)
-            kept = to_inputs.index_add(1, self.players, -theirs) if self.replace else to_inputs
             learned = None if to_weights is None else marked(to_weights)
-            return through_base(kept, None) + through_other(theirs, learned)
+            return through_base(to_inputs - theirs, None) + through_other(theirs, learned)
 
         return self._combine(base, other), pullback

@@ -78,7 +78,6 @@ class Survey:
     scale: Tensor
     action: Tensor  # an action that would move the state by about `scale` over the horizon
     controls_volatility: bool
-    affine: bool  # whether marginal costs and dynamics are, so that the strategy may well be too
 
 
 def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: int) -> Survey:
@@ -101,35 +100,7 @@ def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: 
         low, high = (by_feature(limit.expand(1, *game.action_shape)) for limit in rollout.limits)
         room = (high - low).amax((0, 1))
         action = torch.where(room > 0, torch.minimum(action, room / 2), action)
-    return Survey(
-        sample,
-        center,
-        scale,
-        action,
-        controls_volatility(game, sample),
-        _is_affine(rollout, sample, action),
-    )
-
-
-def _is_affine(rollout: Rollout, x: Tensor, typical: Tensor) -> bool:
-    game, source = rollout.game, seeds.generator(0, x.device)
-    action = x.new_empty(*x.shape[:2], len(typical)).normal_(generator=source) * typical
-    action = action.view(len(x), *game.action_shape)
-
-    def terms(x: Tensor, action: Tensor) -> list[Tensor]:
-        leaves = (x.detach().requires_grad_(), action.detach().requires_grad_())
-        t, ones = time_span(game) / 2, x.new_ones(x.shape[:2])
-        with torch.enable_grad():
-            costs = [game.running_cost(t, *leaves), dynamics.final_cost(game, leaves[0])]
-        marginal = [grad for cost in costs for grad in pull([(cost, ones)], leaves)]
-        values = [game.drift(t, x, action), *_noise_terms(game, x, action), *marginal]
-        return [value.detach() for value in values if isinstance(value, Tensor)]
-
-    ends = [(x, action), (x.roll(5, 0), -action)]
-    middle = terms(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
-    triples = zip(terms(*ends[0]), terms(*ends[1]), middle, strict=False)
-    straight = all((a + b - 2 * m).norm() <= 1e-3 * (a.norm() + b.norm()) for a, b, m in triples)
-    return straight and game.action_bounds is None and game._declared.state_limits is None
+    return Survey(sample, center, scale, action, controls_volatility(game, sample))
 
 
 def _noise_terms(game: Game, x: Tensor, action: Tensor) -> list[object]:

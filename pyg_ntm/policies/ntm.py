@@ -26,7 +26,6 @@ class NTMPolicy(Policy):
         self._references: dict[torch.device, Reference] = {}
         # Where set, each pullback into the weights adds to its step's lower triangle.
         self.gram: Tensor | None = None
-        self.observed: Tensor | None = None  # [paths, outputs] of 0 and 1: the samples that count
         self.reads = len(wiring.stages) * (frame.in_features or 1)
         common = torch.zeros(wiring.common_size, dtype=torch.float32)
         own = torch.zeros(wiring.own_size, dtype=torch.float32)
@@ -62,8 +61,7 @@ class NTMPolicy(Policy):
 
     def _observe(self, step: int, x: Tensor, common: Tensor, own: Tensor) -> None:
         if self.gram is not None:
-            mask = None if self.observed is None else self.observed.t()
-            sizes = (self.frame.out_features or 1, self.reads, mask)
+            sizes = (self.frame.out_features or 1, self.reads)
             rows = to_rows(self._standardise(x))
             self.gram[step] += self._reference(x.device).gram(rows, common, own, *sizes).tril()
 
@@ -166,9 +164,7 @@ class NTMPolicy(Policy):
                 second, d_own = _lanes(to_weights, outputs), self.own.grad.numpy()
                 grads = (self.common.grad.numpy()[int(step)], d_own[early], d_own[late])
                 if self.gram is not None:
-                    seen = self.observed
-                    mask = None if seen is None else _lanes(seen, seen.shape[1])
-                    gram = self._runner.gram(units, frame.out_features or 1, self.reads, mask)
+                    gram = self._runner.gram(units, frame.out_features or 1, self.reads)
                     self.gram.numpy()[int(step)] += gram
             rows = self._runner.backward(units, first, second, weights, blend, scaling, grads)
             return from_rows(torch.from_numpy(rows[:, :paths]), frame.in_features)

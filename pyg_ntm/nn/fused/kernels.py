@@ -188,13 +188,13 @@ def backward(
 
 
 @jit.kernel()
-def gram_rows(layer: Any, units: Any, shape: Any, mask: Any, sums: Any, lo: int, hi: int) -> None:
+def gram_rows(layer: Any, units: Any, shape: Any, sums: Any, lo: int, hi: int) -> None:
     """Add up products of the features that the readout's common weights multiply.
 
     A row's edges come in runs of `reads`, one run for each node: itself or a neighbour. `shape` is
-    the outputs a player, `reads`, and where the readout's common edge and row weights begin. `mask`
-    is `[players, paths]` of 0 and 1, or empty to count all. `sums` is `[classes, features + 1,
-    features, LANES]`: a lower triangle for each class, and a last row of scratch.
+    the outputs a player, `reads`, and where the readout's common edge and row weights begin. `sums`
+    is `[classes, features + 1, features, LANES]`: a lower triangle for each class, and a last row
+    of scratch.
     """
     start, source, coupling, edge_common, row_common = layer
     outputs, reads, first_edge, first_row = shape
@@ -214,18 +214,16 @@ def gram_rows(layer: Any, units: Any, shape: Any, mask: Any, sums: Any, lo: int,
                     accumulate(sums, at + k * LANES, value)
             for f in range(size):
                 value = load(sums, scratch + f * LANES)
-                if len(mask):
-                    value = value * load(mask, row // outputs * paths + lane)
                 for g in range(f + 1):
                     product = value * load(sums, scratch + g * LANES)
                     accumulate(sums, triangle + (f * size + g) * LANES, product)
 
 
 @jit.kernel(parallel=True)
-def gram(layer: Any, units: Any, shape: Any, mask: Any, sums: Any, shares: Any) -> None:
+def gram(layer: Any, units: Any, shape: Any, sums: Any, shares: Any) -> None:
     """`gram_rows` with a thread for each range of rows in `shares`."""
     for i in prange(len(shares)):
-        gram_rows(layer, units, shape, mask, sums[i], shares[i, 0], shares[i, 1])
+        gram_rows(layer, units, shape, sums[i], shares[i, 0], shares[i, 1])
 
 
 @jit.kernel()

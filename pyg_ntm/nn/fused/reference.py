@@ -54,15 +54,7 @@ class Reference:
             units = torch.cat([units, stage(units, common, own)])
         return units
 
-    def gram(
-        self,
-        units: Tensor,
-        common: Tensor,
-        own: Tensor,
-        outputs: int,
-        reads: int,
-        mask: Tensor | None,
-    ) -> Tensor:
+    def gram(self, units: Tensor, common: Tensor, own: Tensor, outputs: int, reads: int) -> Tensor:
         """Each class's Gram matrix of the features that the readout's common weights multiply."""
         units, conv = self._hidden(units, common, own), self.stages[-1]
         (source, target), rows = conv.edge_index, conv.stage.rows
@@ -72,9 +64,7 @@ class Reference:
         features.index_add_(0, feature * rows + target, conv.coupling * units[source])
         features[-rows:] = 1
         features = features.view(2 * reads + 1, rows // outputs, outputs, -1)[:, :, 0]
-        by_row = torch.einsum(
-            "frp,grp->rfg", features if mask is None else features * mask, features
-        )
+        by_row = torch.einsum("frp,grp->rfg", features, features)
         kinds = conv.stage.common_rows
         sums = by_row.new_zeros((kinds.stop - kinds.start) // outputs, *by_row.shape[1:])
         return sums.index_add_(0, (conv.row_common[::outputs, 0] - kinds.start) // outputs, by_row)

@@ -113,9 +113,7 @@ class Runner:
         kernels.drain_pulls(pulls, scaling.gain, out)
         return out
 
-    def gram(
-        self, units: np.ndarray, outputs: int, reads: int, mask: np.ndarray | None
-    ) -> np.ndarray:
+    def gram(self, units: np.ndarray, outputs: int, reads: int) -> np.ndarray:
         """Each class's Gram matrix of readout features (lower triangle)."""
         layer = self._layers[-1]
         threads, size = jit.threads_for(self._work * units.shape[1] // 4), 2 * reads + 1
@@ -123,7 +121,7 @@ class Runner:
         classes = (readout.common_rows.stop - readout.common_rows.start) // outputs
         sums = np.zeros((threads, classes, size + 1, size, LANES), np.float32)
         shape = (outputs, reads, readout.common_edges.start, readout.common_rows.start)
-        common = (layer, units, shape, units[:0] if mask is None else mask)
+        common = (layer, units, shape)
         if threads == 1:
             kernels.gram_rows(*common, sums[0], 0, len(layer[-1]))
         else:

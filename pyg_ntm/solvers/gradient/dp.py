@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.curvature import Batch, Curvature, measure_curvature
 from pyg_ntm.fitting.trainer import Stage
 from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.policies.architecture import Architecture
+from pyg_ntm.solvers.gradient.curvature import Batch, Curvature, measure_curvature
 from pyg_ntm.solvers.gradient.method import Job, Method
 from pyg_ntm.solvers.gradient.schedules import Turn
 

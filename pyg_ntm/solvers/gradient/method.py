@@ -113,7 +113,7 @@ class Method:
             if rest is None:
                 yield learner, scenario, mask
             else:
-                yield Deviating(rest, learner, everyone, mask, replace=True), scenario, mask
+                yield Deviating(rest, learner, mask), scenario, mask
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything that a resumed solve needs. Writing into them restores it."""

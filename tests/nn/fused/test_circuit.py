@@ -30,7 +30,6 @@ def both_ways(game, policy, paths):
         torch.randn(2, paths, *game.action_shape),
     )
     Newton(policy)
-    policy.observed = (torch.rand(paths, game.num_players) < 0.7).float()
     results = []
     for policy.fused in (True, False):
         policy.zero_grad()
