@@ -49,7 +49,7 @@ def main():
     eq = pyg_ntm.solve(game, steps=steps, tol=tol, seed=0)
     gap = eq.nash_gap([0, birds - 1], seed=0)
     print(eq)
-    print(f"Nash gap, the worse of the nimblest and the heaviest bird: {gap.relative.max():.3%}")
+    print(f"Nash gap, the worse of the nimblest and the heaviest bird: {gap.share.max():.3%}")
 
     apart = game.laplacian(eq.simulate(1000, seed=0).x[-1]).square().mean((0, 1)).sqrt()
     print(f"typical final gap to the neighbours: position {apart[0]:.2f}, velocity {apart[1]:.2f}")

@@ -22,7 +22,7 @@ gap = eq.nash_gap([0, 1], seed=0)
 
 print(eq)
 print(f"error against the exact equilibrium: {strategy_error(eq):.1e}")
-print(f"the first two players have a Nash gap of up to {gap.relative.max():.3%} of their costs")
+print(f"the first two players have a Nash gap of up to {gap.share.max():.3%}")
 
 args.out.mkdir(parents=True, exist_ok=True)
 plots.paths(eq).savefig(args.out / "lq_paths.png")

@@ -1,4 +1,4 @@
-"""One script for one process or for many, which share the paths of each gradient step.
+"""One script for one process or for many, which share the work of a solve.
 
 python many_processes.py
 torchrun --nproc-per-node 2 many_processes.py

@@ -2,7 +2,7 @@
 
 A bank's state is the logarithm of its reserves. It borrows or lends to stay near the banks that it
 is exposed to, and defaults if its state ever falls below a barrier; it stays in the game after.
-The network in banks.csv is made up.
+The model is after Carmona, Fouque and Sun (2015). The network in banks.csv is made up.
 """
 
 import argparse
@@ -19,7 +19,7 @@ BARRIER, MANY = -0.7, 4
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", nargs="?", default=Path(__file__).with_name("banks.csv"))
 parser.add_argument("--quick", action="store_true", help="a coarse grid and few paths")
-parser.add_argument("--out", type=Path, default=Path(), help="folder for defaults.png")
+parser.add_argument("--out", type=Path, default=Path(), help="folder for systemic_risk.png")
 args = parser.parse_args()
 steps, paths, tol = (5, 2000, 0.01) if args.quick else (50, 50_000, 1e-3)
 
@@ -56,5 +56,5 @@ for name, strategy in strategies.items():
 axes.set(xlabel="banks in default", ylabel="chance of at least so many", title="Systemic risk")
 axes.legend()
 args.out.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.out / "defaults.png", dpi=120)
-print(f"wrote {args.out / 'defaults.png'}")
+figure.savefig(args.out / "systemic_risk.png", dpi=120)
+print(f"wrote {args.out / 'systemic_risk.png'}")

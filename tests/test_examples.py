@@ -28,6 +28,14 @@ CLAIMS = {
     "flocking": lambda text: numbers(text, "Nash gap")[0] < 1,
     "systemic_risk": planner_is_cheapest,
     "price_of_anarchy": lambda text: 1 < numbers(text, "star")[2] < 1.5,
+    "opinions": lambda text: numbers(text, "members")[0] > 90,
+    "liquidation": lambda text: "earns -" not in text and numbers(text, "the seller")[1] > 0,
+    "duopoly": lambda text: (
+        numbers(text, "firm 1") == pytest.approx(numbers(text, "Quant"), abs=1e-4)
+    ),
+    "pollution": lambda text: numbers(text, "treaty")[0] < numbers(text, "equilibrium")[0],
+    "funds": lambda text: numbers(text, "at risk")[0] == pytest.approx(2, abs=0.1),
+    "synchrony": lambda text: numbers(text, "coupling 1")[1] < numbers(text, "coupling 2")[1],
     "many_processes": lambda text: "converged=True" in text,
 }
 
