@@ -163,7 +163,9 @@ class NTMPolicy(Policy):
                 assert self.common.grad is not None and self.own.grad is not None
                 second, d_own = _lanes(to_weights, outputs), self.own.grad.numpy()
                 grads = (self.common.grad.numpy()[int(step)], d_own[early], d_own[late])
-                if self.gram is not None:
+                if paths % LANES:  # the kernel would count the padding as samples
+                    self._observe(int(step), x.detach(), *self._weights_at(t, x))
+                elif self.gram is not None:
                     gram = self._runner.gram(units, frame.out_features or 1, self.reads)
                     self.gram.numpy()[int(step)] += gram
             rows = self._runner.backward(units, first, second, weights, blend, scaling, grads)
