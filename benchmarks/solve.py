@@ -17,6 +17,7 @@ from paper_recipe import paper_seconds
 from suite import cases, exact
 
 import pyg_ntm
+from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import LinearQuadratic
 
 SMALL = ("affine", "nonlinear", "paper")
@@ -39,6 +40,8 @@ def measure(name: str, case: cases.Case, arguments: argparse.Namespace, paper: f
     error = worst = math.nan
     if case.exact is not None:
         error, worst = exact.errors(result, case.exact(game, arguments.steps))
+    elif isinstance(game, LinearQuadratic):
+        error = strategy_error(result)
     return (
         f"{name:18} {game.num_players:9,} {error:8.1e} {worst:8.1e} {result.residual:9.1e} "
         f"{result.converged!s:>10} {seconds:8.1f} {paper / seconds:13,.0f} {peak:5.1f}"

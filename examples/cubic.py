@@ -11,7 +11,7 @@ from pyg_ntm.games import Cubic
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a milder game on a coarse grid")
 args = parser.parse_args()
-steps, tol, a, players = (5, 0.01, 0.05, 4) if args.quick else (50, 1e-3, 2.0, 10)
+steps, tol, a, players = (3, 0.01, 0.05, 3) if args.quick else (50, 1e-3, 2.0, 10)
 
 pair = Cubic(nx.path_graph(2), a=a)
 eq = pyg_ntm.solve(pair, steps=steps, tol=tol, seed=0)

@@ -153,7 +153,7 @@ GROUPS: dict[str, dict[str, Case]] = {
         "cycle-1000": interbank(LinearQuadratic, partial(cycle, 1000)),
         "unlike-5000": interbank(LinearQuadratic, _world(5000), unlike=True),
         "geared-unlike-5000": interbank(games.Geared, _world(5000), unlike=True),
-        "star-10000": built_in(LinearQuadratic, partial(nx.star_graph, 9999)),
+        "star-10000": Case(lambda: LinearQuadratic(nx.star_graph(9999)), None),
     },
     "huge": {
         "unlike-100000": interbank(LinearQuadratic, _world(100_000), unlike=True),
