@@ -127,7 +127,7 @@ class _Test:
         units = measure_units(branches, self.strategy)
         self.marginals = Marginals(self.stepper, self.strategy, units, self.social, self.ranks)
         tally, least = Tally(branches.territory, self.tol), (2, self.marginals.colours)
-        plan = _Plan(len(branches.steps), least, least)
+        plan = _Plan(len(branches.steps), (2, self.marginals.slope_colours), least)
         work = self._work(plan)
         budget = max(self.effort * _ALL_ROUNDS, (1 + self.effort) * work)
         slope, curvature = self._measure(branches, plan, 0)
@@ -201,7 +201,8 @@ class _Test:
             paths = min(factor * old[0] * marginals.paths(old[1], curving), most)
             # A colour for each player leaves none of the others' costs in a sample.
             alone = marginals.players <= 256 and 4 * marginals.paths(marginals.players, curving)
-            colours = marginals.players if alone and paths >= alone else marginals.colours
+            usual = marginals.colours if curving else marginals.slope_colours
+            colours = marginals.players if alone and paths >= alone else usual
             return max(2, int(paths / marginals.paths(colours, curving))), colours
 
         slopes = shared_out(plan.slopes, tally.blur(last) / tally.sought, 0.8 * room, False)

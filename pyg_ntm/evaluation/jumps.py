@@ -69,7 +69,7 @@ def _line(
 
     def line(points: Tensor) -> dict[str, Tensor]:
         share = points[..., None, None]
-        x, *action = (torch.lerp(*end.chunk(2), share).flatten(0, 1) for end in ends)
+        x, *action = (end[:segments].lerp(end[segments:], share).flatten(0, 1) for end in ends)
         if last:
             values = {"terminal_cost": stepper.final_cost(x) * stepper.active}
         else:

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -32,6 +33,7 @@ from pyg_ntm.runtime.simd import LANES
 _NUDGE = 0.05  # of an action
 _IN_A_CHUNK = {"cpu": 2**17, "other": 2**23}  # states at one time
 _SOCIAL_PAIRS = 4
+_CLASH = 0.01  # a player's squared coupling to those of its own colour
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Marginals:
         self.players = int(stepper.active.sum())
         self.weight = stepper.active / (units.cost.mean() if social else units.cost)
         self.colours = usual_colours(self.players)
+        self._colourings: dict[int, np.ndarray] = {}
         self._sloping, self._curving = self._members(False), self._members(True)
 
     def groups(self, colours: int, curving: bool) -> int:
@@ -112,10 +115,24 @@ class Marginals:
         """Matrices `[m, m]`."""
         return self._moments(branches, samples, colours, True, seeds.derive(seed, "curvature"))
 
+    def _colouring(self, colours: int) -> np.ndarray:
+        if colours not in self._colourings:
+            self._colourings[colours] = colour(self._adjacency, colours)
+        return self._colourings[colours]
+
     @functools.cached_property
-    def _colouring(self) -> Tensor:
-        chosen = colour(normalised_adjacency(self.stepper.game.graph), self.colours)
-        return torch.as_tensor(chosen, device=self.stepper.device)
+    def _adjacency(self) -> sp.csr_array:
+        return normalised_adjacency(self.stepper.game.graph)
+
+    @functools.cached_property
+    def slope_colours(self) -> int:
+        """Twice the usual where close neighbours would share one, and blur each other's slopes."""
+        if self.colours == self.players or self.social:
+            return self.colours
+        shade, edges = self._colouring(self.colours), self._adjacency.tocoo()
+        same = shade[edges.row] == shade[edges.col]
+        clash = np.bincount(edges.row[same], edges.data[same] ** 2).max(initial=0)
+        return min(2 * self.colours, self.players) if clash > _CLASH else self.colours
 
     def _members(self, curving: bool) -> _Members:
         stepper, units = self.stepper, self.units
@@ -188,7 +205,9 @@ class Marginals:
         def each(values: Tensor) -> Tensor:
             return values.repeat(len(members.nudges))[:, None, None]
 
-        shade = self._colouring if colours < self.players else stepper.active.cumsum(0) - 1
+        shade = stepper.active.cumsum(0) - 1
+        if colours < self.players:
+            shade = torch.as_tensor(self._colouring(colours), device=stepper.device)
         turn = (shade[:, None] == torch.arange(groups, device=stepper.device))[:, None, None, None]
         if curving or members.points is not None:
             reading = turn.to(stepper.dtype)

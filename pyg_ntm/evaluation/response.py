@@ -33,7 +33,7 @@ _PRECISION, _NEGLIGIBLE = 0.02, 1e-4  # the standard error sought, of the gain o
 class Paths(NamedTuple):
     """A chunk of paths, named by its seed."""
 
-    count: int
+    size: int
     seed: int
     jitter: bool = False
     nudge: bool = False
@@ -94,7 +94,7 @@ class Responders:
         return copies.flatten(-2).tile(teams).movedim(-1, 0)
 
     def _start(self, paths: Paths, teams: int) -> Tensor:
-        x = self.stepper.inside(self.stepper.initial(paths.count // _MIRRORS, paths.seed // 2))
+        x = self.stepper.inside(self.stepper.initial(paths.size // _MIRRORS, paths.seed // 2))
         return self._for_teams(x, torch.ones_like(self.mirrors[0]), teams)
 
     def _coins(self, *shape: int) -> Tensor:
@@ -112,12 +112,12 @@ class Responders:
         self, step: int, x: Tensor, action: Tensor, own: Tensor | None, paths: Paths
     ) -> tuple[Tensor, Tensor]:
         """The next states, and the discounted costs, with the players' `own` actions put in."""
-        stepper, teams = self.stepper, len(x) // paths.count
+        stepper, teams = self.stepper, len(x) // paths.size
         self._source.manual_seed(paths.seed + step)
-        groups, flips = paths.count // _MIRRORS, self.mirrors[step]
+        groups, flips = paths.size // _MIRRORS, self.mirrors[step]
         noise = [self._for_teams(d, flips, teams) for d in stepper.draw(groups, self._source)]
         if own is not None:
-            flat = action.movedim(0, -1).reshape(-1, paths.count)
+            flat = action.movedim(0, -1).reshape(-1, paths.size)
             flat = flat.index_copy(0, self.corrections.action_rows, own.flatten(0, 1))
             action = flat.view(*action.shape[1:], -1).movedim(-1, 0)
         move = stepper.move(step * stepper.h, x, action)
@@ -180,7 +180,7 @@ class Responders:
         )
         # With random signs, what teammates do to each other's costs is only noise.
         self._source.manual_seed(paths.seed // 5)
-        signs = self._coins(len(total), 1, paths.count // _MIRRORS).tile(_MIRRORS)
+        signs = self._coins(len(total), 1, paths.size // _MIRRORS).tile(_MIRRORS)
         scale = self.units.cost[corrections.players][:, None, None]
         later, found = None, []
         for step in reversed(range(self.stepper.steps)):
@@ -197,7 +197,7 @@ class Responders:
             held = ((own <= self.low) & (slope > 0)) | ((own >= self.high) & (slope < 0))
             by_group = (part.unflatten(-1, (_MIRRORS, -1)) for part in (features, slope * ~held))
             pull = torch.einsum("pfeg,pmeg->gpfm", *(part.double() for part in by_group))
-            found.append((slope, own, pull / _MIRRORS, features @ features.mT / paths.count))
+            found.append((slope, own, pull / _MIRRORS, features @ features.mT / paths.size))
         slopes, actions, pulls, grams = (torch.stack(p[::-1]) for p in zip(*found, strict=True))
         gradient = torch.einsum("sgpfm,sk->gpfkm", pulls, corrections.basis)
         return Sweep(total, slopes, actions, gradient, grams)
@@ -231,7 +231,7 @@ class Responders:
                 curvature = self._curvature(first, chunks[0])
             rest = [self._sweep(chunk)[3:] for chunk in chunks[1:]]
             gradients, grams = zip(first[3:], *rest, strict=True)
-            factor = corrections.metric(sum(grams) / len(grams), curvature)
+            factor = corrections.metric(torch.stack(grams).mean(0), curvature)
             pool.append(corrections.targets(torch.cat(gradients), factor))
             change, bend = corrections.change(torch.cat(pool, -1), factor, len(pool) > 1)
             trusted = len(pool) > 1 and bool((bend / 2 <= _SMALL**2 * (self.stake + gained)).all())
@@ -281,7 +281,7 @@ class Responders:
         while True:
             for paths in self._chunks(wanted - done, "measure", done):
                 parts.append(self._savings(paths))
-                done += paths.count
+                done += paths.size
                 advance(done / most)
             saving, cost = torch.cat(parts, -1)
             # A path that the response alone breaks would cost it dearly, but not all its gain.
@@ -303,7 +303,7 @@ class Responders:
             # A random half of a team deviates in one rollout, and the rest in its twin. What
             # teammates do to each other's costs then has mean zero, and shows in the error.
             self._source.manual_seed(paths.seed // 5)
-            side = self._coins(len(weights), 1, paths.count // _MIRRORS).tile(_MIRRORS) > 0
+            side = self._coins(len(weights), 1, paths.size // _MIRRORS).tile(_MIRRORS) > 0
             one, other = (self._costs(weights, paths, by) for by in (side, ~side))
             loyal, deviant = one.where(~side[:, 0], other), one.where(side[:, 0], other)
         return torch.stack([loyal - deviant, loyal]).unflatten(2, (_MIRRORS, -1)).mean(2)

@@ -112,7 +112,8 @@ class Tally:
         return Verdict(
             max(float(value), 0.0),
             float(stderr),
-            own.clamp(min=0).float(),
+            # A player stands out from the rest only by what is not its noise.
+            own.minimum((own - 2 * chance).maximum(value)).clamp(min=0).float(),
             float(surely[who]),
             who,
             self.cost,

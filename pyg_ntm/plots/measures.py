@@ -33,7 +33,8 @@ def active_players(game: Game) -> np.ndarray:
 
 def cost_label(costs: Tensor) -> str:
     """With the typical standard error, since smaller differences of colour are noise."""
-    stderr = float(costs.std(0).median()) / len(costs) ** 0.5
+    spread = costs.std(0)  # a passive node's is zero
+    stderr = float(spread[spread > 0].median().nan_to_num()) / len(costs) ** 0.5
     return f"expected cost (each ± {stderr:.1g}, from {len(costs):,} paths)"
 
 

@@ -63,11 +63,16 @@ def network(
     passive, lines = ~active_players(game), [heading if title is None else title]
     unknown = ~np.isfinite(numbers) & ~passive
     if unknown.any():
-        axes.scatter(*points[unknown].T, s=area / 2, color="0.75", linewidths=0)
+        axes.scatter(points[unknown, 0], points[unknown, 1], s=area / 2, color="0.75", linewidths=0)
         lines.append(f"{len(known):,} of {(~passive).sum():,} players; the rest are grey")
     if passive.any():
         axes.scatter(
-            *points[passive].T, s=max(1.5 * area, 20), marker="s", color="w", edgecolors="0.3"
+            points[passive, 0],
+            points[passive, 1],
+            s=max(1.5 * area, 20),
+            marker="s",
+            color="w",
+            edgecolors="0.3",
         )
         lines.append("squares are passive nodes")
     axes.set_title("\n".join(filter(None, lines)), **PLAIN)

@@ -79,7 +79,9 @@ def strategy(
                 solid = np.where(reached, curve, np.nan)
                 axes.plot(line.cpu(), solid, color=colour, linewidth=2, label=f"t = {t:.3g}")
         whose = (
-            "its own state" if node == nodes[0] else f"the state of {short_name(game.names[node])}"
+            "its own state"
+            if node == nodes[0]
+            else f"the state of node {short_name(game.names[node])}"
         )
         column[-1].set_xlabel(whose + f", component {component}" * bool(game.state_dim), **PLAIN)
     for row, panels in enumerate(grid):

@@ -1,5 +1,7 @@
 """How a solve went."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,7 +27,7 @@ def convergence(equilibrium: Equilibrium, *, figure: Figure | None = None) -> Fi
     """
     require_kind("equilibrium", equilibrium, Equilibrium, "what solve or load returned")
     history = equilibrium.history
-    figure = canvas(figure, 9.5 if equilibrium.residuals is None else 13.0, 4.0)
+    figure = canvas(figure, 9.5 if equilibrium.residuals is None else 13.0, 4.4)
     costs, tests = figure.subplots(1, 2, sharex=True)
     costs.plot(
         [entry["iteration"] for entry in history],
@@ -35,7 +37,10 @@ def convergence(equilibrium: Equilibrium, *, figure: Figure | None = None) -> Fi
     costs.set(title="Mean cost", ylabel="cost")
     _draw_tests(tests, equilibrium)
     if equilibrium.residuals is not None:
-        _draw_players(tests.inset_axes((1.22, 0.0, 1.0, 1.0)), equilibrium)
+        figure.set_layout_engine("constrained", rect=(0, 0.1, 0.645, 0.9))
+        players = tests.inset_axes((1.25, 0.0, 1.0, 1.0))
+        players.set_in_layout(False)
+        _draw_players(players, equilibrium)
     swept = any("sweep" in entry for entry in history)
     for axes in (costs, tests):
         axes.set_xlabel("time steps solved, over all sweeps" if swept else "gradient step")
@@ -84,7 +89,10 @@ def _draw_players(axes: Axes, equilibrium: Equilibrium) -> None:
     if few:
         names = [short_name(equilibrium.names[player]) for player in players]
         upright = max(map(len, names)) * len(names) <= 40
-        axes.set_xticks(ranks, names, fontsize=8, rotation=90 * (not upright), **PLAIN)
+        slant: dict[str, Any] = (
+            {} if upright else {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+        )
+        axes.set_xticks(ranks, names, fontsize=8, **(PLAIN | slant))
         axes.set_xlim(0.5, len(players) + 0.5)
     else:
         axes.set(xscale="log", xlabel="players, from the worst")
