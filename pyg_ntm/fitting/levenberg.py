@@ -90,7 +90,7 @@ class Problem:
         return now.misfit + (self.prior * now.function.own.square()).sum(2, keepdim=True)
 
     def _own_system(self, now: Attempt, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The weighted Jacobian, the Cholesky factor of its damped Gram matrix, and the gradient."""
+        """The weighted Jacobian, the Cholesky factor of its damped Gram matrix, and the slope."""
         _, _, own, cap, _ = now.function
         jacobian = NET.by_own(self.shape, self.inputs, now.hidden, own, cap)
         jacobian *= now.weight[:, :, None] * jacobian.shape[3] ** -0.5

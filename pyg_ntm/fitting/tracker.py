@@ -123,7 +123,7 @@ class Tracker:
     ) -> Function:
         """With the first layers' units turned towards the directions that the function varies in.
 
-        Units that point elsewhere fit the sample by cancelling each other, and err between its points.
+        Units that point elsewhere fit the sample by cancelling, and err between its points.
         """
         shape, shared, own, cap, _ = function.of(players)
         weight = targets.weight[players]
@@ -168,7 +168,7 @@ class Tracker:
             function = self._move_shared(function, inputs, targets, players, rounds)[0]
             rounds = 1 if isinstance(players, slice) else 8 if fresh else rounds
         elif shape.gate < 0 and targets.side is None:
-            rounds = 1
+            rounds = 3 if fresh else 1
         elif not fresh:
             rounds += 2
         batch = 2 * memory.batch_elements(function.own.device) // (outputs * paths * sum(shape.own))

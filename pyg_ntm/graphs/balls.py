@@ -10,7 +10,7 @@ _PAIRS_FOR_AN_EDGE, _FEW_PAIRS = 40, 2_000_000
 
 
 def links(graph: Data) -> sp.csr_array:
-    """The normalised adjacency with directions dropped, in which even an edge of weight 0 counts."""
+    """The normalised adjacency with directions dropped. Even an edge of weight 0 counts."""
     row, col = graph.edge_index.cpu().numpy()
     weight = graph.edge_weight.cpu().double().numpy()
     weight = weight + (1e-3 * weight.mean() if weight.any() else 1.0)

@@ -1,5 +1,6 @@
 """Where a strategy takes the states, in what units, and which states lie beside its paths."""
 
+import itertools
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds
 
 _EXPLODED = 1e15  # its square still fits in float32
+_SLACK = 0.03  # of a move: what is kept of it where states are tied
+_MOST_TIED = 100  # states, beyond which ties are not sought
 _KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
 
 
@@ -30,6 +33,8 @@ class Territory:
         lever: An action that would move the states by their spread, over the horizon.
         cost: Each player's mean cost `[N]`.
         blown: The share of states that left the numbers, and were held at their last value.
+        ties: `[N d, N d]`, the projection of a move on the directions that no action or noise can
+            take, as where several states are copies of one. `None` if none is known.
     """
 
     stepper: Stepper
@@ -40,6 +45,7 @@ class Territory:
     lever: Tensor
     cost: Tensor
     blown: float
+    ties: Tensor | None = None
 
     def widen(self, x: Tensor, amount: float, generator: torch.Generator) -> Tensor:
         """`x` moved at random by about `amount` of the spread, within the bounds on states."""
@@ -49,7 +55,14 @@ class Territory:
     def shift(self, x: Tensor, by: Tensor) -> Tensor:
         """`x` moved by `by` spreads. A state that must stay positive moves by a factor."""
         by = by * self.spread.to(x.dtype)
-        return self.stepper.inside(torch.where(self.knee > 0, x * by.clamp(-5, 5).exp(), x + by))
+        if self.ties is not None:  # what is left of the move keeps its length
+            by = by * (len(self.ties) / (len(self.ties) - self.ties.trace())).sqrt().to(x.dtype)
+        moved = torch.where(self.knee > 0, x * by.clamp(-5, 5).exp(), x + by)
+        if self.ties is not None:
+            untied = (moved - x).flatten(1) @ self.ties.to(x.dtype)
+            moved = torch.sub(moved, untied.view(x.shape), alpha=1 - _SLACK)
+            moved = moved.where((self.knee == 0) | (moved > 0), x)
+        return self.stepper.inside(moved)
 
     def defined(self, step: int, moved: Tensor, x: Tensor, strategy: Strategy) -> Tensor:
         """`moved`, drawn back towards the visited `x` wherever the game is undefined."""
@@ -123,12 +136,39 @@ def explore(
     spread = _spread(stepper, [warp(x, knee) for x, _ in samples], knee > 0)
     unit = torch.where(knee > 0, x.abs().median(0).values, 1.0) * spread
     action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
-    return Territory(stepper, states, knee, spread, action_size, lever, cost, float(blown))
+    ties = _ties(stepper, strategy, lever, seed)
+    return Territory(stepper, states, knee, spread, action_size, lever, cost, float(blown), ties)
+
+
+def _ties(stepper: Stepper, strategy: Strategy, lever: Tensor, seed: int) -> Tensor | None:
+    """Linear relations between the states that hold although all players deviate at random."""
+    size, source = stepper.players * stepper.d, stepper.generator(seed, "ties")
+    if not 1 < size <= _MOST_TIED:
+        return None
+
+    def erratic(t: float, x: Tensor) -> Tensor:
+        action = stepper.allowed(strategy(t, x))
+        noise = torch.rand(action.shape, generator=source, device=x.device) - 0.5
+        return action + noise * action.abs().where(action != 0, lever)
+
+    visits = itertools.islice(travel(stepper, erratic, 16 + size, seed), 6)
+    moves = torch.cat([(after - after.mean(0)).flatten(1).double() for *_, after in visits])
+    scale = moves.square().mean(0).sqrt()
+    if not (scale < _EXPLODED).all():
+        return None
+    varied = scale > 0
+    moves = (moves / scale).where(varied, 0.0)
+    values, vectors = torch.linalg.eigh(moves.T @ moves / len(moves) + torch.diag(~varied))
+    fixed, scale = vectors[:, values < 1e-9], scale.where(varied, 1.0)
+    return (fixed / scale[:, None]) @ (fixed.T * scale) if fixed.shape[1] else None
 
 
 def _stays_positive(stepper: Stepper, x: Tensor, action: Tensor, so_far: Tensor) -> Tensor:
     """Of the components that were positive `so_far`: those that cannot cross zero, or may not."""
     result, t = torch.zeros_like(so_far), stepper.h * (stepper.steps // 2)
+
+    noise = torch.rand(action.shape, generator=stepper.generator(0), device=x.device) - 0.5
+    other = stepper.allowed(action + noise * action.abs().where(action != 0, 1.0))
 
     def broken(x: Tensor) -> Tensor:
         now = undefined(stepper, stepper.steps // 2, x, lambda t, x: action)
@@ -137,13 +177,13 @@ def _stays_positive(stepper: Stepper, x: Tensor, action: Tensor, so_far: Tensor)
     for feature in so_far.any(0).nonzero()[:, 0].tolist():
         chosen = so_far & (torch.arange(stepper.d, device=x.device) == feature)
         forbidden = broken(torch.where(chosen, -x, x)) > broken(x)
-        move = stepper.move(t, torch.where(chosen, 1e-6 * x, x), action)
+        move = stepper.move(t, torch.where(chosen, 1e-12 * x, x), other)
         # Near zero, a state that cannot cross it hardly moves down, by drift or by noise.
         fall = (-move.mean).clamp(min=0)
-        for noise in (move.own, move.common):
-            if noise is not None:
-                fall = fall + (noise.abs() if noise.dim() == 3 else noise.norm(dim=-1))
-        proportional = (fall <= 1e-5 * x).all(0) & (move.mean <= 1e-4 * x).all(0)
+        for part in (move.own, move.common):
+            if part is not None:
+                fall = fall + (part.abs() if part.dim() == 3 else part.norm(dim=-1))
+        proportional = (fall <= 1e-10 * x).all(0) & (move.mean <= 1e-9 * x).all(0)
         result |= chosen & (forbidden | proportional)
     return result
 

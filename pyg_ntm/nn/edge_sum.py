@@ -20,7 +20,7 @@ class EdgeSum(MessagePassing):
         size: The numbers of sources and of targets.
 
     Shapes:
-        ``x`` is ``[sources, paths]``, ``weight`` is ``[edges]``, and the result ``[targets, paths]``.
+        ``x`` is ``[sources, paths]``, ``weight`` is ``[edges]``, the result ``[targets, paths]``.
     """
 
     edge_index: Tensor

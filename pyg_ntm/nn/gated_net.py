@@ -1,4 +1,4 @@
-"""The nonlinear part of a strategy or a value: shared hidden layers, and each player's own readout."""
+"""A nonlinear strategy or value: shared hidden layers, and each player's own readout."""
 
 import functools
 from dataclasses import dataclass

@@ -147,7 +147,7 @@ _SIGHT = ("weight", "knee", "centre", "scale", "code", "edge_index", "share")
 
 
 class NetworkPolicy(InducedPolicy):
-    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` bound what it extrapolates."""
+    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` bound its actions."""
 
     kind = "network"
 

@@ -121,7 +121,8 @@ def solve(
         method in ("dp", "bsde") or gradient_options(given)
     ):
         raise ValueError(
-            "device='mps' cannot be used: the solver needs float64, which Apple's MPS lacks. Use device='cpu'"
+            "device='mps' cannot be used: the solver needs float64, which Apple's MPS lacks. "
+            "Use device='cpu'"
         )
     with torch.inference_mode(False), threads.sharing_cores():
         game = check_game(game, distributed.local_device(device))

@@ -133,7 +133,8 @@ def _check_combination(s: Settings) -> None:
         raise ValueError("rounds and iterations both fix the length of the solve: give one of them")
     if s.social and s.method == "bsde":
         raise ValueError(
-            "objective='social' needs method='induction' or 'dp': a game's hamiltonian_minimizer is each "
+            "objective='social' needs method='induction' or 'dp': a game's "
+            "hamiltonian_minimizer is each "
             "player's own, not the planner's"
         )
     if s.social and s.schedule != "joint":

@@ -194,7 +194,7 @@ class _Settling:
         self.size = self.growth = self.change = math.inf
 
     def look(self, sweep: QuadraticSweep, done: int) -> bool | None:
-        """True once the gains have settled and the values are settling; false if they never will."""
+        """True once the gains have settled and the values are settling; false if never."""
         size = sweep.size()
         if not size < 1e30:
             return False

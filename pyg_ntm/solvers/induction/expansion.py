@@ -20,6 +20,7 @@ from pyg_ntm.runtime import memory
 from pyg_ntm.solvers.induction.forms import Quadratic
 from pyg_ntm.solvers.induction.layout import Group, Layout
 
+_ROUNDING = 1e-11  # of a cost's largest eigenvalue
 # From moves `[variables, paths]` to `[N, d + 1, paths]`: the next states' moves, then the cost.
 Outputs = Callable[[Tensor], Tensor]
 
@@ -124,7 +125,7 @@ class Expander:
             else:
                 drift, offset, cost = self._by_gradient(group, outputs)
             if not group.dense or cost.signs is not None:
-                cost = cost.as_vectors(self.rank)
+                cost = cost.as_vectors(cost.curve.shape[1], _ROUNDING)
             result.append(Expansion(drift.to(self.dtype), offset, cost.to(self.dtype)))
         return result
 

@@ -28,6 +28,7 @@ _STORED = 2**20  # states at one time, beyond which one path serves several samp
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
+_SURE = 1e-5  # a value's misfit, below which actions that run away are the game's own doing
 _SURPRISE = 15.0
 _MEMORY = 0.97
 _STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
@@ -135,7 +136,7 @@ class FittedSweep:
         return self.sight(x.permute(1, 2, 0))
 
     def _fit_values(self, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
-        """By relative error where values are large, so that a rare state does not decide the fit."""
+        """By relative error where values are large, so that no rare state decides the fit."""
         value = value.where(usable & value.isfinite(), torch.nan).T[:, None]
         middle = value.nanmedian(2, keepdim=True).values
         value = value - middle
@@ -207,7 +208,7 @@ class FittedSweep:
             ranks.add_up(*whole)
             play = Play(*map(paths_innermost, whole))
         runaway = (play.action.abs() >= 0.999 * self.most).any(2).to(x.dtype).mean(0)
-        if self.trouble is None and runaway.max() > 0.5:
+        if self.trouble is None and self.values.misfit < _SURE and runaway.max() > 0.5:
             self.trouble = Trouble(UNBOUNDED, step, int(runaway.argmax()))
         return play
 
@@ -220,7 +221,7 @@ class FittedSweep:
         draws: Draws,
         limits: Tensor | None,
     ) -> tuple[Play, Tensor]:
-        """Solve a step from the later step's strategy, fit its own, and return that one's limits."""
+        """Solve a step from the later step's strategy, fit its own, and return its limits."""
         if self.actions.function is None or limits is None:
             guess = self._first_guess(step, x)
         else:
@@ -258,6 +259,7 @@ class FittedSweep:
         square = (
             drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
         )
+        square = square / 6  # the next sweep follows a drift, but noise spreads at every step
         for now, before in zip(new[1:3], old[1:3], strict=True):
             if now is not None and before is not None:
                 change = now.square() - before.square()
@@ -315,7 +317,7 @@ class FittedSweep:
             if len(found) > 3 and not min(misfits[-2:]) < max(
                 _LOST, 100 * float(np.median(misfits))
             ):
-                # The last sound strategy stands in for the rest, to show the next sweep where to look.
+                # The last sound strategy stands in for the rest, to guide the next sweep.
                 found = found[:-3]
                 found += found[-1:] * (len(knots) - len(found))
                 break

@@ -7,8 +7,6 @@ from torch import Tensor
 
 from pyg_ntm.solvers.induction.layout import Map
 
-_NEGLIGIBLE = 1e-6  # of a player's largest eigenvalue
-
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -30,7 +28,9 @@ class Quadratic:
         by = factor[:, None].to(self.slope.dtype) if isinstance(factor, Tensor) else factor
         if self.signs is not None:
             return Quadratic(self.slope * by, self.curve, self.signs * by)
-        return Quadratic(self.slope * by, self.curve * (by[..., None] if by is not factor else by))
+        return Quadratic(
+            self.slope * by, self.curve * (by[..., None] if isinstance(by, Tensor) else by)
+        )
 
     def times(self, directions: Tensor) -> Tensor:
         """The curvature applied to `[n, r, K]`."""
@@ -62,8 +62,8 @@ class Quadratic:
             return self
         return Quadratic(self.slope, (self.curve.mT * self.signs[:, None]) @ self.curve)
 
-    def as_vectors(self, rank: int) -> "Quadratic":
-        """With the `rank` largest eigenvalues at most."""
+    def as_vectors(self, rank: int, negligible: float = 1e-6) -> "Quadratic":
+        """With the `rank` largest eigenvalues, but none that is `negligible` beside the first."""
         if self.signs is None:
             values, vectors = torch.linalg.eigh(self.curve.nan_to_num(0, 0, 0))
         else:
@@ -71,7 +71,7 @@ class Quadratic:
             core = (triangle * self.signs[:, None]) @ triangle.mT
             values, vectors = torch.linalg.eigh(core.nan_to_num(0, 0, 0))
         sizes, order = values.abs().sort(1, descending=True)
-        needed = int((sizes > _NEGLIGIBLE * sizes[:, :1]).sum(1).max())
+        needed = int((sizes > negligible * sizes[:, :1]).sum(1).max())
         order = order[:, : max(1, min(rank, needed))]
         vectors = vectors.take_along_dim(order[:, None], 2)
         vectors = vectors if self.signs is None else basis @ vectors

@@ -57,7 +57,6 @@ class Progress:
     done: bool = False
     depth: int = 1
     bounds: list[float] = field(default_factory=list)  # what each test found, at most
-    levels: list[int] = field(default_factory=list)
     trouble: list[Trouble | None] = field(default_factory=list)
 
 
@@ -152,7 +151,7 @@ class Induction:
             self.history = self.history + entries
 
     def _prepare(self, found: Survey, balls: sizes.Balls) -> FittedSweep:
-        """The quadratic model shows what each player should see, and may be a better first guess."""
+        """The quadratic model shows what each player should see, and gives a first guess."""
         job, level = self.job, self.progress.level
         guess = affine_sweep(job, found, balls, None)
         if self.start is None and self.best is None and guess.policy is not None:
@@ -176,21 +175,18 @@ class Induction:
                 effort=effort,
                 ranks=job.ranks,
             )
-            if (
-                verdict.passed(tol)
-                or not verdict.value - 1.5 * verdict.stderr < tol < 3 * verdict.stderr
-            ):
+            unclear = verdict.value - 1.5 * verdict.stderr < tol < 3 * verdict.stderr < 6 * tol
+            if verdict.passed(tol) or not unclear:
                 break
         best = self.best
         if math.isfinite(verdict.value) and (
-            best is None or _rank(verdict, tol) < _rank(best.verdict, tol)
+            best is None or verdict.rank(tol) < best.verdict.rank(tol)
         ):
             best = Best(policy, verdict, self.progress.sweeps)
         progress = dataclasses.replace(
             self.progress, untested=False, sweeps=self.progress.sweeps + 1
         )
-        progress.bounds = [*progress.bounds, _rank(verdict, tol)[1]]
-        progress.levels = [*progress.levels, progress.level]
+        progress.bounds = [*progress.bounds, verdict.rank(tol)[1]]
         self._plan(progress, best)
         found = {"residual": verdict.value, "stderr": verdict.stderr}
         found |= {"cost": verdict.cost} if math.isfinite(verdict.cost) else {}
@@ -200,7 +196,7 @@ class Induction:
         self.reporter.tested(self.history[-1])
 
     def _plan(self, progress: Progress, best: Best | None) -> None:
-        """Stop, or choose the next sweep: at the new states, and larger if that alone is no help."""
+        """Stop, or choose the next sweep: at the new states, and larger if that did not help."""
         tol, bounds = self.job.settings.tol, progress.bounds
         if best is not None and best.verdict.passed(tol):
             polish = progress.fitted and sizes.is_rich(self.job) and best.sweep == len(bounds) - 1
@@ -293,11 +289,6 @@ class Induction:
             self.latest = induced.restore(
                 record["latest"], weights, (stepper.players, stepper.d, stepper.m)
             )
-
-
-def _rank(verdict: Verdict, tol: float) -> tuple[bool, float]:
-    """Less is better."""
-    return not verdict.passed(tol), max(verdict.value + verdict.stderr, verdict.worst / 10)
 
 
 def _mean_cost(found: Survey) -> float:

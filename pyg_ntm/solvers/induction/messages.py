@@ -3,7 +3,7 @@
 import math
 
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.evaluation.verdict import WORST, Verdict
+from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model.game import Game
 from pyg_ntm.solvers import diagnosis
 from pyg_ntm.solvers.induction.quadratic import INFINITE, NONE, SEVERAL, UNBOUNDED, Trouble
@@ -19,9 +19,10 @@ def explain(game: Game, job: Job, trouble: Trouble) -> str:
     who, when = _player(game, trouble.player), f"t = {trouble.step * job.stepper.h:.6g}"
     whose = "the total cost" if job.settings.social else "its cost"
     return {
-        UNBOUNDED: f"the game has no equilibrium on this grid: at {when}, {who} has no best action, "
-        f"since {whose} has no minimum and falls without bound. Check that costs are costs, not "
-        "rewards, and convex in the action; or give action_bounds, a shorter horizon or more steps",
+        UNBOUNDED: f"the game has no equilibrium on this grid: at {when}, {who} has no best "
+        f"action, since {whose} has no minimum and falls without bound. Check that costs are "
+        "costs, not rewards, and convex in the action; or give action_bounds, a shorter horizon "
+        "or more steps",
         NONE: f"the game has no equilibrium on this grid: at {when}, the best responses of {who} "
         "and the others never meet. Weaken what ties their actions, or give action_bounds",
         SEVERAL: f"the game has several equilibria: at {when}, more than one action of {who} is "
@@ -50,24 +51,15 @@ def failure(game: Game, job: Job, troubles: list[Trouble | None], iteration: int
 
 def shortfall(game: Game, job: Job, verdict: Verdict, structure: Structure) -> str:
     settings, reach = job.settings, structure.reach
-    found = f"the residual is {verdict.value:.2g} ± {verdict.stderr:.1g}, which does not meet tol={settings.tol:g}"
-    if verdict.value <= settings.tol and verdict.worst > WORST * settings.tol:
-        found = (
-            f"the residual of {_player(game, verdict.who)} is {verdict.players[verdict.who]:.2g}, "
-            f"over {WORST} times tol={settings.tol:g}"
+    if settings.depth is not None and settings.depth < 3 * reach:
+        advice = (
+            f"depth={settings.depth} is too shallow: raise depth to {3 * hops(reach)}, or leave "
+            "it out"
         )
-    given = [name for name in ("width", "knots", "paths") if getattr(settings, name)]
-    if verdict.no_minimum is not None:
-        player, time = verdict.no_minimum
-        advice = f"at t = {time:.6g}, the action of {_player(game, player)} is no minimum of its cost, which curves downwards there"
-    elif settings.depth is not None and settings.depth < 3 * reach:
-        advice = f"depth={settings.depth} is too shallow: raise depth to {3 * hops(reach)}, or leave it out"
-    elif given:
+    elif given := [name for name in ("width", "knots", "paths") if getattr(settings, name)]:
         advice = f"raise {' or '.join(given)}, or leave that out so that the solver decides"
-    elif verdict.value - 2 * verdict.stderr < settings.tol < 3 * verdict.stderr:
-        advice = "the test is too noisy to confirm it: raise tol"
     elif math.isinf(reach) and job.stepper.players > 100:
-        advice = "players depend on others far away on the graph: add those edges, or accept a larger tol"
+        advice = "add edges to the far players on whom each depends, or accept a larger tol"
     else:
         advice = "smooth any kink or jump in the game, raise width or paths, or accept a larger tol"
-    return f"{found}; {advice}"
+    return diagnosis.shortfall(game, verdict, settings.tol, advice)

@@ -1,7 +1,7 @@
 """The backward sweep for affine dynamics and quadratic costs, where it is algebra.
 
 A player's value is a quadratic on its ball, and its action is affine there. Both are in the
-expansion's units, and in the states' distance from a centre, so that what a ball leaves out is small.
+expansion's units, and in the states' distance from a centre, so that a ball leaves out little.
 """
 
 from collections.abc import Iterator
@@ -44,7 +44,7 @@ class _Conditions:
 
 
 class QuadraticSweep:
-    """Holds the values after a step. Where `free` `[N, m]` is false, an action stays at the point."""
+    """Holds the values after a step. Where `free` `[N, m]` is false, an action stays put."""
 
     def __init__(
         self, expander: Expander, free: Tensor, social: bool, accuracy: float, ranks: Ranks

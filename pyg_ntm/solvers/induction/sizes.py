@@ -5,6 +5,7 @@ Sizes follow from counts and from `tol`, never from the clock, so that a seed de
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from scipy.sparse.csgraph import shortest_path
 
@@ -87,8 +88,13 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     players, d, rich = stepper.players, stepper.d, is_rich(job)
     width = settings.width or (_WIDTH if rich else 8) + 4 * level
     on_edges = players > 2 and 0 < structure.reach < math.inf and job.links.nnz <= 16 * players
-    sizes = {"views": views, "raw": d * bool(survey.knee.any()), "states": d, "code": code}
-    layers = {
+    sizes: dict[str, Any] = {
+        "views": views,
+        "raw": d * bool(survey.knee.any()),
+        "states": d,
+        "code": code,
+    }
+    layers: dict[str, Any] = {
         "width": width,
         "messages": (5 + d + 2 * level) * on_edges,
         "seen": views if rich else min(views, 2 * d + 1 + level),

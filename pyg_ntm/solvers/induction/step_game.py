@@ -72,7 +72,8 @@ class Marginals:
             later = (later * (stepper.decay * draws.weight)[:, None]).sum(1).T
         # Each part of the cost, its derivative's weights, and the axis of its players.
         active = stepper.active.to(x.dtype).expand_as(later)
-        alone, apart = [], []
+        alone: list[tuple[Tensor, Tensor, int]] = []
+        apart: list[tuple[Tensor, Tensor, int]] = []
         (apart if self.costs_others else alone).append((move.cost, active, 1))
         if self.moves_others and later.requires_grad:
             seen = [part for part in inputs[:2] if part is not None]

@@ -63,8 +63,10 @@ def measure(
 class _Findings:
     def __init__(self, stepper: Stepper, links: sp.csr_array) -> None:
         shapes = (stepper.players, stepper.noises), (stepper.d,)
-        silent = (torch.zeros(shape, dtype=torch.bool, device=stepper.device) for shape in shapes)
-        self.stepper, self.fields = stepper, vars(Structure(*silent)).copy()
+        own, common = (
+            torch.zeros(shape, dtype=torch.bool, device=stepper.device) for shape in shapes
+        )
+        self.stepper, self.fields = stepper, vars(Structure(own, common)).copy()
         # Each path follows one player: the hubs first, then others spread over the graph.
         order = np.argsort(-np.diff(links.indptr), kind="stable")
         self.chosen = order[np.linspace(0, len(order) - 1, _PATHS).round().astype(int)]

@@ -54,7 +54,9 @@ def choose_sight(job: Job, survey: Survey, guess: AffineResult, count: int) -> S
     return Sight(
         layer,
         torch.cat(blocks)[place].float(),
-        *(part[..., None] for part in (survey.knee, survey.centre, survey.scale)),
+        survey.knee[..., None],
+        survey.centre[..., None],
+        survey.scale[..., None],
         code=_code(job, survey, codes),
         edge_index=edges,
         share=torch.as_tensor(share, dtype=torch.float32, device=stepper.device),
@@ -90,7 +92,7 @@ class _Rows:
 
 
 def _leading(candidates: Tensor, fixed: Tensor, count: int) -> Tensor:
-    """`count` unit vectors that span the most of what the orthogonal `fixed` leave of `candidates`."""
+    """`count` unit vectors that best span what the orthogonal `fixed` leave of `candidates`."""
     units = torch.nn.functional.normalize(fixed, dim=2)
     candidates = candidates - candidates @ units.mT @ units
     if candidates.shape[1] > candidates.shape[2]:
@@ -106,7 +108,7 @@ def _leading(candidates: Tensor, fixed: Tensor, count: int) -> Tensor:
 
 
 def _code(job: Job, survey: Survey, measured: Tensor) -> Tensor:
-    """`[N, C]` standardised numbers that differ between unlike players, and none if all are alike."""
+    """`[N, C]` standardised numbers that tell unlike players apart; none if all are alike."""
     links = job.links
     placed = np.stack([np.log1p(np.diff(links.indptr)), (links * links).sum(1)], 1)
     acting = survey.territory.action[:, :1] / survey.territory.lever[:, :1]
