@@ -101,7 +101,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         "channels": 0 if rich else 1 + stepper.m + level,
     }
     # A value's messages would need a backward pass for each team.
-    of_values = layers | ({"messages": 0} if structure.moves_others else {})
+    of_values: dict[str, Any] = layers | ({"messages": 0} if structure.moves_others else {})
     values = [
         Shape(**sizes, degree=2),
         Shape(**sizes, degree=2, gate=0, exponential=True),
