@@ -1,6 +1,5 @@
 """Where a strategy takes the states, in what units, and which states lie beside its paths."""
 
-import itertools
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
@@ -11,7 +10,6 @@ from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds
 
 _EXPLODED = 1e15  # its square still fits in float32
-_SLACK = 0.03  # of a move: what is kept of it where states are tied
 _MOST_TIED = 100  # states, beyond which ties are not sought
 _KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
 
@@ -32,7 +30,8 @@ class Territory:
         action: The actions' root mean square.
         lever: An action that would move the states by their spread, over the horizon.
         cost: Each player's mean cost `[N]`.
-        blown: The share of states that left the numbers, and were held at their last value.
+        blown: The share of players' paths whose cost or states left the numbers. Such states were
+            held at their last value.
         ties: `[N d, N d]`, the projection of a move on the directions that no action or noise can
             take, as where several states are copies of one. `None` if none is known.
     """
@@ -59,9 +58,8 @@ class Territory:
             by = by * (len(self.ties) / (len(self.ties) - self.ties.trace())).sqrt().to(x.dtype)
         moved = torch.where(self.knee > 0, x * by.clamp(-5, 5).exp(), x + by)
         if self.ties is not None:
-            untied = (moved - x).flatten(1) @ self.ties.to(x.dtype)
-            moved = torch.sub(moved, untied.view(x.shape), alpha=1 - _SLACK)
-            moved = moved.where((self.knee == 0) | (moved > 0), x)
+            moved = moved - ((moved - x).flatten(1) @ self.ties.to(x.dtype)).view(x.shape)
+            moved = moved.where(((self.knee == 0) | (moved > 0)).all((1, 2), keepdim=True), x)
         return self.stepper.inside(moved)
 
     def defined(self, step: int, moved: Tensor, x: Tensor, strategy: Strategy) -> Tensor:
@@ -111,7 +109,7 @@ def explore(
 ) -> Territory:
     """Simulate `strategy`, and keep the states at the steps `keep`, by default all."""
     states, samples, stride = {}, [], max(1, stepper.steps // 6)
-    square, cost, blown = (stepper.low.new_zeros(()) for _ in range(3))
+    square = cost = stepper.low.new_zeros(())
     least = stepper.floor.new_full((), torch.inf)
     for step, (x, action, running, after) in enumerate(travel(stepper, strategy, paths, seed)):
         if keep is None or step in keep:
@@ -119,14 +117,15 @@ def explore(
         if step % stride == 0:
             samples.append((x, action))
         square = square + action.square().mean(0).nan_to_num(0, 0, 0)
-        cost = cost + stepper.decay**step * running.mean(0)
+        cost = cost.add(running, alpha=stepper.decay**step)
         least, last = torch.minimum(least, x), after
     held = ~(last.abs() < _EXPLODED)
-    blown, x = held.to(x.dtype).mean(), torch.where(held, x, last)
+    x = torch.where(held, x, last)
     if keep is None or stepper.steps in keep:
         states[stepper.steps] = x
     samples.append((x, action))
-    cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x).mean(0)
+    cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
+    blown, cost = (held.any(2) | ~cost.isfinite()).float().mean(), cost.mean(0)
     least = torch.minimum(least, x)
     x, action = (part[:16] for part in samples[len(samples) // 2])
     # An Euler step takes a rare path below zero even where the game itself would not.
@@ -151,15 +150,23 @@ def _ties(stepper: Stepper, strategy: Strategy, lever: Tensor, seed: int) -> Ten
         noise = torch.rand(action.shape, generator=source, device=x.device) - 0.5
         return action + noise * action.abs().where(action != 0, lever)
 
-    visits = itertools.islice(travel(stepper, erratic, 16 + size, seed), 6)
-    moves = torch.cat([(after - after.mean(0)).flatten(1).double() for *_, after in visits])
-    scale = moves.square().mean(0).sqrt()
-    if not (scale < _EXPLODED).all():
-        return None
-    varied = scale > 0
-    moves = (moves / scale).where(varied, 0.0)
-    values, vectors = torch.linalg.eigh(moves.T @ moves / len(moves) + torch.diag(~varied))
-    fixed, scale = vectors[:, values < 1e-9], scale.where(varied, 1.0)
+    visits, gram = travel(stepper, erratic, 16 + size, seed), lever.new_zeros(size, size).double()
+    for step, (*_, after) in enumerate(visits, 1):
+        moves = (after - after[0]).flatten(1).double()
+        if not (moves.abs() < _EXPLODED).all():
+            break
+        gram += moves.T @ moves / moves.square().sum().clamp(min=1e-300)
+        if step in (2, 6) and _null_projection(gram) is None:
+            return None
+    return _null_projection(gram)
+
+
+def _null_projection(gram: Tensor) -> Tensor | None:
+    """Onto the directions without variance, among the components that have some."""
+    varied = gram.diagonal() > 0
+    scale = gram.diagonal().sqrt().where(varied, 1.0)
+    values, vectors = torch.linalg.eigh(gram / scale / scale[:, None] + torch.diag(~varied))
+    fixed = vectors[:, values < 1e-9]
     return (fixed / scale[:, None]) @ (fixed.T * scale) if fixed.shape[1] else None
 
 

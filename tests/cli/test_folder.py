@@ -71,8 +71,8 @@ def test_a_refused_solve_leaves_no_folder(solve):
 def test_ctrl_c_keeps_the_work_and_the_same_command_ends_it(solve, monkeypatch):
     seen = []
 
-    def step(self, progress):
-        seen.append(progress.iteration)
+    def step(self, entry, *stage):
+        seen.append(entry["iteration"])
         if seen == [1, 2]:
             raise KeyboardInterrupt
 

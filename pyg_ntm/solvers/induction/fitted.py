@@ -33,6 +33,7 @@ _SURPRISE = 15.0
 _MEMORY = 0.97
 _STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
 _LOST = 1e-2  # a value's misfit, beyond which a sweep that was going well is cut short
+_FURTHEST = 30  # times a typical action
 _ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy may go
 
 
@@ -58,7 +59,7 @@ class FittedSweep:
         )
         self.territory.knee = survey.knee.to(stepper.dtype)
 
-        together = structure.moves_others or structure.costs_others
+        together = structure.joint
         whole = stepper.players * stepper.m <= (64 if together else 24)
         nudged = 4 if together or structure.controls_noise or stepper.players <= 1000 else 1
         marginals = Marginals(
@@ -82,9 +83,8 @@ class FittedSweep:
         lever, acting = self.territory.lever, self.territory.action
         self.least = 1e-3 * lever
         # Beyond this an action would take the states far from where the values are known.
-        self.most = 3 * stepper.steps * lever + 10 * torch.maximum(
-            acting, job.domain.start.abs()
-        ).to(lever)
+        acting = torch.maximum(acting, job.domain.start.abs()).to(lever)
+        self.most = 3 * stepper.steps * lever + _FURTHEST * acting
         self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self.trouble: Trouble | None = None
         self._noise: Tensor | None = None
@@ -210,6 +210,8 @@ class FittedSweep:
         runaway = (play.action.abs() >= 0.999 * self.most).any(2).to(x.dtype).mean(0)
         if self.trouble is None and self.values.misfit < _SURE and runaway.max() > 0.5:
             self.trouble = Trouble(UNBOUNDED, step, int(runaway.argmax()))
+        typical = play.action.abs().median(0).values.where(runaway[:, None] < 0.5, 0.0)
+        self.most = torch.maximum(self.most, _FURTHEST * typical)
         return play
 
     def _step(
@@ -227,6 +229,8 @@ class FittedSweep:
         else:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
+        if limits is not None and (play.unsettled > _UNSETTLED).float().mean() > 0.25:
+            play = self._play(step, x, play.action, later, draws, True)  # the guess was far off
         usable = (play.unsettled < _UNSETTLED) & play.value.isfinite()
         if limits is not None:
             usable &= _expected(play.action - guess).all(2)
@@ -260,6 +264,11 @@ class FittedSweep:
             drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
         )
         square = square / 6  # the next sweep follows a drift, but noise spreads at every step
+        if self.survey.structure.moves_others:
+            # Where players pull against each other, errors travel as fast as each one's pull.
+            less = 0.1 * torch.randn(action.shape, generator=self.source, device=x.device).sign()
+            pull = (stepper.move(t, x, action * (1 - less)).mean - new.mean) / (0.1 * unit)
+            square = square + pull.nan_to_num(0, 0, 0).square().mean(0)
         for now, before in zip(new[1:3], old[1:3], strict=True):
             if now is not None and before is not None:
                 change = now.square() - before.square()
@@ -290,7 +299,8 @@ class FittedSweep:
             self._opening = play.action.median(0).values
             if not (wanted > 1.5 * self.width).any():
                 break
-            self.width = torch.maximum(self.width, wanted.clamp(max=4 * self.width))
+            growth = (wanted / self.width).clamp(1, 4)
+            self.width, self.most = self.width * growth, self.most * growth.amax(1, keepdim=True)
         return later
 
     def _backwards(self, report: Report, knots: set[int]) -> list[tuple[Function, Tensor]]:

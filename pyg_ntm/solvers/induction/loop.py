@@ -35,6 +35,7 @@ from pyg_ntm.solvers.induction.setting import (
     Survey,
     first_survey,
     look_around,
+    part_way,
     survey,
     with_guess,
 )
@@ -107,9 +108,14 @@ class Induction:
             strategy = self.latest
         elif self.best is not None:
             strategy = self.best.policy
+        seed = self._key("survey")
         if strategy is None:
-            return first_survey(job, self._key("survey"))
-        return survey(job, strategy, look_around(job, strategy, self._key("survey")))
+            found = first_survey(job, seed)
+        else:
+            found = survey(job, strategy, look_around(job, strategy, seed))
+        if self.latest is not None and self.best is None:
+            return part_way(job, found, self.latest, seed)
+        return found
 
     def _sweep(self) -> None:
         job, progress = self.job, dataclasses.replace(self.progress)
@@ -154,7 +160,7 @@ class Induction:
         """The quadratic model shows what each player should see, and gives a first guess."""
         job, level = self.job, self.progress.level
         guess = affine_sweep(job, found, balls, None)
-        if self.start is None and self.best is None and guess.policy is not None:
+        if self.start is None and self.latest is None and guess.policy is not None:
             found = with_guess(job, found, guess.policy, self._key("survey"))
         views = sizes.view_count(job, level)
         sight = choose_sight(job, found, guess, views)
@@ -213,6 +219,7 @@ class Induction:
         elif progress.linear or (len(bounds) > 1 and not bounds[-1] < min(bounds[:-1]) / 4):
             progress.level += 1
         hopeless = runaway and not min(bounds) < 0.1 and not bounds[-1] < bounds[-2] / 2
+        hopeless |= best is None and len(bounds) > 1 and bool(messages.long_step(self.job))
         too_large = progress.level > sizes.most_levels(self.job, progress.fitted)
         progress.done = (
             hopeless or too_large or (stuck and progress.level > 1) or len(bounds) >= _MOST_SWEEPS

@@ -40,13 +40,17 @@ def require_numbers(game: Game, job: Job, found: Survey) -> None:
             raise DivergenceError(f"the game cannot be simulated: {cause}")
 
 
+def long_step(job: Job) -> str | None:
+    return diagnosis.long_step(job.stepper, job.stepper.initial(16, 0), job.domain.start)
+
+
 def failure(game: Game, job: Job, troubles: list[Trouble | None], iteration: int) -> str:
     """For a solve that found no strategy worth returning."""
     known = [trouble for trouble in troubles if trouble and trouble.kind != SEVERAL]
-    long_step = diagnosis.long_step(job.stepper, job.stepper.initial(16, 0), job.domain.start)
-    if known and not long_step:
+    advice = long_step(job)
+    if known and not advice:
         return explain(game, job, known[-1])
-    return diagnosis.blow_up(iteration, long_step)
+    return diagnosis.blow_up(iteration, advice)
 
 
 def shortfall(game: Game, job: Job, verdict: Verdict, structure: Structure) -> str:

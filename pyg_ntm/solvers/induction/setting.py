@@ -100,6 +100,19 @@ def with_guess(job: Job, idle: Survey, guess: Strategy, seed: int) -> Survey:
     return survey(job, mixed, look_around(job, mixed, seed))
 
 
+def part_way(job: Job, safe: Survey, wild: Strategy, seed: int) -> Survey:
+    """As far towards a strategy that blew up as the game stays defined."""
+    for share in (0.8, 0.5, 0.2):
+
+        def mixed(t: float, x: Tensor, share: float = share) -> Tensor:
+            return torch.lerp(safe.strategy(t, x), job.stepper.allowed(wild(t, x)), share)
+
+        territory = look_around(job, mixed, seed)
+        if not territory.blown and territory.knee.count_nonzero() >= safe.knee.count_nonzero():
+            return survey(job, mixed, territory)
+    return safe
+
+
 def survey(job: Job, strategy: Strategy, territory: Territory) -> Survey:
     # Like players get the very same units, so that a network can serve them all.
     knee = territory.knee

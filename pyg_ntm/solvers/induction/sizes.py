@@ -122,6 +122,8 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     colours = players if players * stepper.noises <= 12 else 8 if rich else 2 + level
     colours = max(colours, min(players, 4 * structure.controls_noise))
     closeness = settings.tol / 1e-3 / 3**level
+    # What Newton's method leaves of one player's action is noise in the others' values.
+    accuracy = 1e-2 if not rich else 5e-5 if structure.joint else 1e-3
     return Networks(
         paths,
         values,
@@ -131,5 +133,5 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         rounds=_ROUNDS + level,
         colours=colours,
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
-        accuracy=(3e-3 if rich else 1e-2) * math.sqrt(closeness),
+        accuracy=accuracy * math.sqrt(closeness),
     )

@@ -33,6 +33,11 @@ class Structure:
     quadratic: bool = True  # the drift is affine and the costs are quadratic
 
     @property
+    def joint(self) -> bool:
+        """Whether one player's action touches another within the step."""
+        return self.moves_others or self.costs_others
+
+    @property
     def reach(self) -> float:
         return max(self.state_reach, self.action_reach)
 
