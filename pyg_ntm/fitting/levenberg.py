@@ -66,7 +66,7 @@ class Problem:
         self._shares = _by_block(shape, (0.1, 1.0, 0.01, 1.0, 1.0), misfit)
         self._shares[0] = 0
         self.bent = _by_block(shape, (0.0, 0.0, 0.0, 1.0, 1.0), misfit)
-        self.rounding = 10 * torch.finfo(misfit.dtype).eps
+        self.rounding = max(10 * torch.finfo(misfit.dtype).eps, 1e-12)  # views may be dependent
         self._expect(misfit)
 
     def _expect(self, misfit: Tensor) -> None:

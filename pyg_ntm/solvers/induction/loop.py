@@ -208,7 +208,7 @@ class Induction:
             polish = progress.fitted and sizes.is_rich(self.job) and best.sweep == len(bounds) - 1
             progress.done = (
                 not polish
-                or best.verdict.value <= _AIM * tol
+                or bounds[-1] <= _AIM * tol
                 or min(bounds[:-1], default=math.inf) < 2 * tol
             )
             return
