@@ -25,7 +25,7 @@ from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 COARSE = 1e-2  # the error above which a grid gets a warning
 _DOUBLING_HOLDS = 3e-3  # above this, a grid of twice the step says little, and may be unstable
-_FIRST_ROUND, _ALL_ROUNDS = 150_000, 2_000_000  # work, as the test of equilibrium counts it
+_FIRST_ROUND, _ALL_ROUNDS = 150_000, 1_000_000  # work, as the test of equilibrium counts it
 _NOTHING = 1e-6
 
 
@@ -50,7 +50,7 @@ def grid_error(
         count = round(min(max(_FIRST_ROUND / (8 * colours * path_work(stepper)), 6), 48))
         seed, stride = seeds.derive(seed, "grid"), 2 if stepper.steps >= 8 else 1
         branches = first_branches(stepper, strategy, count, seed, beside=0.0, stride=stride)
-        units, budget = measure_units(branches, strategy), max(_ALL_ROUNDS, verdict.work / 4)
+        units, budget = measure_units(branches, strategy), verdict.work / 4
 
         def against(ratio: float) -> float:
             grids = _TwoGrids(branches.stepper, strategy, units, social, ranks, ratio=ratio)
@@ -128,8 +128,10 @@ def _extrapolate(
         verdict, blur = tally.verdict(0), tally.blur(wanted) / count**0.5
         # A few futures that agree by chance hide their noise, but their branch stands out.
         value, blur = verdict.value, max(blur, min(verdict.stderr, 10 * blur))
-        more = min(7 * slope.tried, budget / each - slope.tried)
-        if blur <= max(value / 4, _NOTHING) or more < slope.tried / 2:
+        may_warn = reach**2 * (value + 2 * blur) > COARSE
+        allowed = max(budget, _ALL_ROUNDS if may_warn else _ALL_ROUNDS / 2)
+        more = min(7 * slope.tried, allowed / each - slope.tried)
+        if blur <= max(value / 3, _NOTHING) or more < slope.tried / 2:
             break
         key = seeds.derive(seed, slope.tried)
         slope += grids.slope(branches, neediest(slope, wanted.noise, more), colours, key)

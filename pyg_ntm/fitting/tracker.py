@@ -44,16 +44,20 @@ class Tracker:
         self.misfit, self._retry_above, self._damping = 0.0, self.aim, 1e-4
         self._misfits = self._own_damping = torch.zeros(())
 
-    def fit(self, inputs: Inputs, targets: Targets, unit: Tensor) -> Function:
-        """`targets` are in `unit` `[n, outputs, 1]`."""
-        if self.function is None:
+    def fit(
+        self, inputs: Inputs, targets: Targets, unit: Tensor, like: Function | None = None
+    ) -> Function:
+        """`targets` are in `unit` `[n, outputs, 1]`. Of `like`, only the own weights are fitted."""
+        if like is not None:
+            if self.function is None:
+                self._misfits, self._own_damping = (torch.full_like(unit, 1e-4) for _ in range(2))
+            self._fit_own(uncapped(_in_unit(like, unit)), inputs, targets, self.rounds + 1, False)
+        elif self.function is None:
             self._start(self._fresh(self.ladder[0], unit), inputs, targets)
         else:
-            own = self.function.own.clone()
-            own[..., : sum(self.function.shape.own[:3])] *= self.function.unit / unit
-            self._improve(self.function._replace(own=own, unit=unit), inputs, targets, self.rounds)
+            self._improve(_in_unit(self.function, unit), inputs, targets, self.rounds)
         assert self.function is not None
-        if not self.misfit > self._retry_above:
+        if like is not None or not self.misfit > self._retry_above:
             return self.function
         rung = -1 if self.function.shape.width else self.ladder.index(self.function.shape) + 1
         for shape in self.ladder[rung:]:
@@ -161,8 +165,7 @@ class Tracker:
         return problem, attempt(function.of(players), *parts)
 
     def _improve(self, function: Function, inputs: Inputs, targets: Targets, rounds: int) -> None:
-        function, (count, outputs, paths) = uncapped(function), targets.value.shape
-        shape, fresh = function.shape, rounds > self.rounds
+        function, shape, fresh = uncapped(function), function.shape, rounds > self.rounds
         if shape.width:
             players = self._some(targets)
             function = self._move_shared(function, inputs, targets, players, rounds)[0]
@@ -171,6 +174,12 @@ class Tracker:
             rounds = 3 if fresh else 1
         elif not fresh:
             rounds += 2
+        self._fit_own(function, inputs, targets, rounds, fresh)
+
+    def _fit_own(
+        self, function: Function, inputs: Inputs, targets: Targets, rounds: int, fresh: bool
+    ) -> None:
+        shape, (count, outputs, paths) = function.shape, targets.value.shape
         batch = 2 * memory.batch_elements(function.own.device) // (outputs * paths * sum(shape.own))
         batch = min(max(1, batch), -(-count // self.ranks.size))
         own, cap, misfits, damping = (
@@ -220,6 +229,12 @@ class Tracker:
         shared, misfit = now.function.shared.clone(), now.misfit.mean()
         self.ranks.agree(shared, own, misfit)
         return function._replace(shared=shared, own=own), float(misfit)
+
+
+def _in_unit(function: Function, unit: Tensor) -> Function:
+    shared, own, cap = (part.to(unit, copy=True) for part in function[1:4])
+    own[..., : sum(function.shape.own[:3])] *= function.unit / unit
+    return Function(function.shape, shared, own, cap, unit)
 
 
 def _best_exponent(views: Tensor, targets: Targets) -> Tensor:

@@ -147,15 +147,23 @@ _SIGHT = ("weight", "knee", "centre", "scale", "code", "edge_index", "share")
 
 
 class NetworkPolicy(InducedPolicy):
-    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` bound its actions."""
+    """A `GatedNet` on each player's sight. `limits` `[knots, 2, N, m, 1]` bound its actions.
+
+    `values` are the players' values after each step, or none. Only a warm start reads them.
+    """
 
     kind = "network"
 
     def __init__(
-        self, times: Times, sight: Sight, functions: Sequence[Function], limits: Tensor
+        self,
+        times: Times,
+        sight: Sight,
+        functions: Sequence[Function],
+        limits: Tensor,
+        values: Sequence[Function],
     ) -> None:
         super().__init__(times, sight.layer, max(1, *(f.shape.width for f in functions)))
-        self.sight, self.functions, self.limits = sight, functions, limits
+        self.sight, self.functions, self.limits, self.values = sight, functions, limits, values
 
     def _at(self, knot: int, x: Tensor) -> Tensor:
         return self.functions[knot](self.sight(x)).clamp(*self.limits[knot].to(x))
@@ -166,10 +174,12 @@ class NetworkPolicy(InducedPolicy):
 
     def contents(self) -> tuple[dict[str, Any], Tensors]:
         record, tensors = super().contents()
-        record["shapes"] = [dataclasses.asdict(function.shape) for function in self.functions]
         tensors |= {f"sight.{name}": getattr(self.sight, name) for name in _SIGHT}
-        for name in Function._fields[1:]:
-            tensors[name] = torch.cat([getattr(f, name).flatten() for f in self.functions])
+        for kind, functions in (("actions", self.functions), ("values", self.values)):
+            record[kind] = [dataclasses.asdict(function.shape) for function in functions]
+            for name in Function._fields[1:] if functions else ():
+                parts = [getattr(function, name).flatten() for function in functions]
+                tensors[f"{kind}.{name}"] = torch.cat(parts)
         return record, tensors | {"limits": self.limits}
 
 
@@ -190,13 +200,23 @@ def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int
         return AffinePolicy(times, layer, gain, offset, tensors["centre"])
     parts = {name: tensors[f"sight.{name}"] for name in _SIGHT}
     sight = Sight(layer, **parts, warps=bool(parts["knee"].any()))
-    shapes = [Shape(**shape) for shape in record["shapes"]]
-    heads = (players, actions, -1)
-    shared = tensors["shared"].split([sum(a * b for a, b in shape.shared) for shape in shapes])
-    own = tensors["own"].split([players * actions * sum(shape.own) for shape in shapes])
-    cap, unit = (tensors[name].view(len(times.knots), *heads) for name in ("cap", "unit"))
-    functions = [
-        Function(shape, shared[k], own[k].view(heads), cap[k], unit[k])
-        for k, shape in enumerate(shapes)
-    ]
-    return NetworkPolicy(times, sight, functions, tensors["limits"])
+
+    def functions(kind: str, outputs: int) -> list[Function]:
+        shapes, heads = [Shape(**shape) for shape in record[kind]], (players, outputs, -1)
+        if not shapes:
+            return []
+        shared, own, cap, unit = (tensors[f"{kind}.{name}"] for name in Function._fields[1:])
+        trunks = shared.split([sum(a * b for a, b in shape.shared) for shape in shapes])
+        owns = own.split([players * outputs * sum(shape.own) for shape in shapes])
+        cap, unit = (part.view(len(shapes), *heads) for part in (cap, unit))
+        return [
+            Function(shape, trunks[k], owns[k].view(heads), cap[k], unit[k])
+            for k, shape in enumerate(shapes)
+        ]
+
+    if len(record["actions"]) != len(times.knots):
+        raise ValueError("the saved weights do not fit the network")
+    limits = tensors["limits"]
+    return NetworkPolicy(
+        times, sight, functions("actions", actions), limits, functions("values", 1)
+    )

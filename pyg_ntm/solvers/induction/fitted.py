@@ -25,6 +25,7 @@ from pyg_ntm.solvers.induction.views import own_views
 
 _WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
+_KEPT_WEIGHTS = 2**23  # of all steps' values, up to which they are kept for a warm start
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _POOLED_TIMES = 32
@@ -38,8 +39,18 @@ _ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy m
 
 
 class FittedSweep:
-    def __init__(self, job: Job, survey: Survey, sight: Sight, sizes: Networks, seed: int) -> None:
-        self.job, self.survey, self.sight, self.sizes = job, survey, sight, sizes
+    """Given the answer to a game `like` this one, it keeps that answer's hidden layers."""
+
+    def __init__(
+        self,
+        job: Job,
+        survey: Survey,
+        sight: Sight,
+        sizes: Networks,
+        seed: int,
+        like: NetworkPolicy | None = None,
+    ) -> None:
+        self.job, self.survey, self.sight, self.sizes, self.like = job, survey, sight, sizes, like
         stepper, structure = job.stepper, survey.structure
         if not is_rich(job) and survey.suits_float32():
             stepper = Stepper(stepper.game, stepper.steps, stepper.h, torch.float32)
@@ -87,6 +98,7 @@ class FittedSweep:
         self.most = 3 * stepper.steps * lever + _FURTHEST * acting
         self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self.trouble: Trouble | None = None
+        self._values: dict[int, Function] = {}
         self._noise: Tensor | None = None
         self._opening: Tensor | None = None  # a typical action at the last step
 
@@ -135,7 +147,7 @@ class FittedSweep:
     def _inputs(self, x: Tensor) -> Inputs:
         return self.sight(x.permute(1, 2, 0))
 
-    def _fit_values(self, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
+    def _fit_values(self, step: int, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
         """By relative error where values are large, so that no rare state decides the fit."""
         value = value.where(usable & value.isfinite(), torch.nan).T[:, None]
         middle = value.nanmedian(2, keepdim=True).values
@@ -153,9 +165,15 @@ class FittedSweep:
         value = value / unit
         weight = (1 + (value / 3).square()).rsqrt()
         targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
-        return self.values.fit(inputs, targets, unit)
+        like = None
+        if self.like is not None and (values := self.like.values):
+            like = values[max(round(step / self.stepper.steps * len(values)) - 1, 0)]
+        function = self.values.fit(inputs, targets, unit, like)
+        if function.own.numel() * self.stepper.steps <= _KEPT_WEIGHTS:
+            self._values[step] = function
+        return function
 
-    def _fit_actions(self, inputs: Inputs, action: Tensor, usable: Tensor) -> Function:
+    def _fit_actions(self, step: int, inputs: Inputs, action: Tensor, usable: Tensor) -> Function:
         domain, side = self.job.domain, None
         if domain.is_bounded:
             side = (action >= domain.high.to(action)).to(action) - (
@@ -168,7 +186,13 @@ class FittedSweep:
         value = action.permute(1, 2, 0) / unit
         weight = (1 + (value / 3).square()).rsqrt() * usable.T[:, None]
         self.actions.relatives = [self.values.function] if self.values.function else []
-        return self.actions.fit(inputs, Targets(value, weight, side), unit)
+        like = None
+        if self.like is not None:
+            times = self.like.times
+            like = self.like.functions[
+                times.locate(step / self.stepper.steps * times.h * times.steps)[0]
+            ]
+        return self.actions.fit(inputs, Targets(value, weight, side), unit, like)
 
     def _limits(self, action: Tensor, usable: Tensor) -> Tensor:
         """`[2, N, m, 1]`: well beyond the actions found, but short of an open end."""
@@ -191,7 +215,7 @@ class FittedSweep:
     ) -> Play:
         structure, stepper, ranks = self.survey.structure, self.stepper, self.job.ranks
         # Steady noise only adds a constant to a quadratic.
-        plain = later.shape == self.sizes.values[0] and not self.sight.warps
+        plain = later.shape.gate < 0 and not (later.shape.width or self.sight.warps)
         if plain and not (structure.varies_noise or stepper.bounds_states):
             draws = self.cubature.mean()
         rough = draws if len(draws.weight) == 1 else self.cubature.mean()
@@ -235,7 +259,7 @@ class FittedSweep:
         if limits is not None:
             usable &= _expected(play.action - guess).all(2)
             play = play._replace(unsettled=play.unsettled.where(usable, 1.0))
-        self._fit_actions(inputs, play.action, usable)
+        self._fit_actions(step, inputs, play.action, usable)
         threads.adapt()
         return play, self._limits(play.action, usable)
 
@@ -247,7 +271,9 @@ class FittedSweep:
             else self._backwards(report, set(times.knots))
         )
         functions, limits = zip(*found, strict=True)
-        return NetworkPolicy(times, self.sight, functions, torch.stack(limits))
+        values = [self._values[step] for step in sorted(self._values)]
+        whole = len(values) == (1 if self.stepper.endless else self.stepper.steps)
+        return NetworkPolicy(times, self.sight, functions, torch.stack(limits), values * whole)
 
     def _straying(self, step: int, x: Tensor, action: Tensor) -> Tensor:
         """`[N, d]`: how many spreads one step takes `x` out of the sample, by `action`'s doing."""
@@ -285,7 +311,7 @@ class FittedSweep:
             self.values.forget()
             x = self._sample(steps)
             final = self.stepper.final_cost(x)
-            later = self._fit_values(self._inputs(x), final, final.isfinite())
+            later = self._fit_values(steps, self._inputs(x), final, final.isfinite())
             x = self._sample(steps - 1)[: 32 * self.job.ranks.size]
             play = self._play(
                 steps - 1,
@@ -320,7 +346,7 @@ class FittedSweep:
             if step == 0:
                 break
             usable = (play.unsettled < _UNSETTLED) & _expected(play.value - later(inputs)[:, 0].T)
-            later = self._fit_values(inputs, play.value, usable)
+            later = self._fit_values(step, inputs, play.value, usable)
             wanted = _STRIDES * self._straying(step, x, play.action)
             self.width = wanted.clamp(0.9 * self.width, 1.1 * self.width).clamp(min=1)
             misfits.append(self.values.misfit)
@@ -349,9 +375,11 @@ class FittedSweep:
         action = domain.toward(domain.start.to(x), self.survey.strategy(0.0, x), 0.999)
         # A first value that cares for the states keeps the first actions from spending them all.
         value = stepper.move(0.0, x, action).cost * min(20, 1 / (1 - stepper.decay))
+        if self.like is not None and self.like.values:
+            value = self.like.values[0](inputs)[:, 0].T
         usable, trend = value.isfinite(), Trend(0.03 * math.sqrt(self.job.settings.tol))
         for done in range(4 * stepper.steps + 100):
-            later = self._fit_values(inputs, value, usable)
+            later = self._fit_values(0, inputs, value, usable)
             play = self._play(0, x, action, later, draws, not done)
             action, value = play.action, play.value
             usable = (play.unsettled < _UNSETTLED) & value.isfinite()
@@ -362,7 +390,7 @@ class FittedSweep:
         else:
             if trend.is_growing:
                 self.trouble = Trouble(INFINITE, 0, int(later.unit.argmax()))
-        return [(self._fit_actions(inputs, action, usable), self._limits(action, usable))]
+        return [(self._fit_actions(0, inputs, action, usable), self._limits(action, usable))]
 
 
 def _expected(change: Tensor) -> Tensor:

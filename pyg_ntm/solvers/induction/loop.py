@@ -21,7 +21,7 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.policies import induced
 from pyg_ntm.policies.architecture import INDUCED, Architecture
-from pyg_ntm.policies.induced import InducedPolicy
+from pyg_ntm.policies.induced import InducedPolicy, NetworkPolicy
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.memory import MemoryRefusal
 from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
@@ -41,9 +41,10 @@ from pyg_ntm.solvers.induction.setting import (
 )
 from pyg_ntm.solvers.induction.views import choose_sight
 from pyg_ntm.solvers.progress import Reporter
+from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_SWEEPS = 9
-_AIM = 0.5  # of the tolerance: a small game goes on to here, for one sweep
+_AIM = 0.7  # of the tolerance: a small game goes on to here, for one sweep
 
 
 @dataclass
@@ -73,7 +74,7 @@ class Induction:
         game: Game,
         job: Job,
         seed: int,
-        start: Strategy | None,
+        start: WarmStart | None,
         checkpoint: Checkpoint,
         reporter: Reporter,
     ) -> None:
@@ -103,7 +104,8 @@ class Induction:
 
     def _look(self) -> Survey:
         """From the last strategy, unless that is much worse than the best."""
-        job, bounds, strategy = self.job, self.progress.bounds, self.start
+        job, bounds = self.job, self.progress.bounds
+        strategy: Strategy | None = self.start
         if self.latest is not None and bounds[-1] <= max(3 * min(bounds), 0.1) < math.inf:
             strategy = self.latest
         elif self.best is not None:
@@ -125,6 +127,7 @@ class Induction:
         progress.fitted |= not structure.quadratic or structure.controls_noise
         bounded = job.domain.is_bounded or job.stepper.bounds_states
         progress.linear = not (progress.fitted or structure.varies_noise or bounded)
+        progress.fitted |= not progress.linear and self._like(found) is not None
         label, cost = f"sweep {progress.sweeps + 1}", _mean_cost(found)
 
         def report(done: int, total: int | None) -> None:
@@ -156,9 +159,26 @@ class Induction:
             self.progress, self.latest, self._survey = progress, policy, found
             self.history = self.history + entries
 
+    def _like(self, found: Survey) -> NetworkPolicy | None:
+        """For the first sweep: the start's networks, if they can serve this game."""
+        like = None if self.start is None or self.progress.sweeps else self.start.solution._policy
+        if (
+            not isinstance(like, NetworkPolicy)
+            or self.job.settings.depth
+            or self.job.settings.width
+        ):
+            return None
+        knee = like.sight.knee[..., 0]
+        return (
+            like if knee.device == found.knee.device and (knee > 0).equal(found.knee > 0) else None
+        )
+
     def _prepare(self, found: Survey, balls: sizes.Balls) -> FittedSweep:
         """The quadratic model shows what each player should see, and gives a first guess."""
         job, level = self.job, self.progress.level
+        if (like := self._like(found)) is not None:
+            networks = sizes.warm_sizes(job, found, like)
+            return FittedSweep(job, found, like.sight, networks, self._key("sweep"), like)
         guess = affine_sweep(job, found, balls, None)
         if self.start is None and self.latest is None and guess.policy is not None:
             found = with_guess(job, found, guess.policy, self._key("survey"))

@@ -3,6 +3,7 @@
 Sizes follow from counts and from `tol`, never from the clock, so that a seed decides the result.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from pyg_ntm.nn.gated_net import Shape
 from pyg_ntm.policies.architecture import MAX_DEPTH
+from pyg_ntm.policies.induced import NetworkPolicy
 from pyg_ntm.solvers.induction.setting import Job, Survey
 from pyg_ntm.solvers.induction.structure import hops
 
@@ -135,3 +137,13 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
         accuracy=accuracy * math.sqrt(closeness),
     )
+
+
+def warm_sizes(job: Job, survey: Survey, like: NetworkPolicy) -> Networks:
+    """Hidden layers that stay as they are need fewer samples."""
+    usual = network_sizes(job, survey, like.functions[0].shape.views, like.sight.code.shape[1], 0)
+    if not like.values or job.settings.paths:
+        return usual
+    own = max(sum(function.shape.own) for function in (*like.functions, *like.values))
+    paths = max(usual.paths / 5, min(usual.paths, 2.5 * own), 1.6 * own)
+    return dataclasses.replace(usual, paths=16 * math.ceil(paths / 16))
