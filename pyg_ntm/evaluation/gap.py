@@ -23,7 +23,7 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.shapes import check_players
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import checks, seeds
+from pyg_ntm.runtime import checks, seeds, threads
 
 _EVERYONE_UP_TO = 100  # players; each of them then deviates alone
 _HUBS, _SAMPLE = 3, 24
@@ -92,8 +92,9 @@ def nash_gap(
         progress: Whether to show progress. By default, only on a terminal.
     """
     seed, paths = seeds.resolve(seed), None if paths is None else checks.count("paths", paths)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), threads.sharing_cores():
         stepper = stepper_for(game, strategy, steps, dt)
+        threads.adapt(64 * stepper.players)
         chosen = None if players is None else _check_active(players, stepper)
         act = as_strategy(stepper, strategy)
         branches = _survey(stepper, act, seeds.derive(seed, "survey"))

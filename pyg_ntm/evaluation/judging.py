@@ -23,7 +23,7 @@ from pyg_ntm.evaluation.wishes import wishes
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime import seeds, threads
 from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 # Work is counted in states, once for each step that they are simulated.
@@ -83,8 +83,9 @@ def residuals(
         dt: The grid's step, in place of ``steps``. A game without a horizon needs it, unless
             ``strategy`` is a solution that has one.
     """
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), threads.sharing_cores():
         stepper = stepper_for(game, strategy, steps, dt)
+        threads.adapt(64 * stepper.players)
         test = _Test(stepper, as_strategy(stepper, strategy), False, 1e-3, seeds.resolve(seed))
         return test.run(everyone=True).players
 

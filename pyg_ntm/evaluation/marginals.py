@@ -26,7 +26,7 @@ from pyg_ntm.evaluation.futures import Futures
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import colour
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import seeds
+from pyg_ntm.runtime import seeds, threads
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.runtime.simd import LANES
 
@@ -172,6 +172,7 @@ class Marginals:
         for first in range(0, len(owners), chunk)[
             self.ranks.rank % self.ranks.size :: self.ranks.size
         ]:
+            threads.adapt()
             which = owners[first : first + chunk]
             value = self._sample(branches, which, colours, curving, seeds.derive(seed, first))
             finite = value.flatten(2).isfinite().all(2)

@@ -13,7 +13,7 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import step_length
 from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.shapes import as_states, as_tensor, check_time
-from pyg_ntm.runtime import checks, memory, seeds
+from pyg_ntm.runtime import checks, memory, seeds, threads
 
 _STATES_IN_A_CHUNK = 2**20
 
@@ -132,7 +132,8 @@ class Solution:
             start = seeds.derive(seed, "initial", first)
             x = dynamics.draw_initial(game, part.stop - first, start) if x0 is None else x0[part]
             source = seeds.generator(seeds.derive(seed, "noise", first), game.device)
-            self._fill(result, part, game, x.to(dtype), steps, end / steps, source)
+            with threads.sharing_cores(x.numel()):
+                self._fill(result, part, game, x.to(dtype), steps, end / steps, source)
         if game.device.type != "meta" and not result.cost.isfinite().all():
             raise DivergenceError("the simulation blew up: raise steps, or start nearer with x0")
         return result

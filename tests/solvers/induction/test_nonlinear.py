@@ -2,9 +2,10 @@
 
 import networkx as nx
 import pytest
+import torch
 from suite import cases, exact, games
 
-from pyg_ntm import solve
+from pyg_ntm import load, solve
 from pyg_ntm.games import Cubic
 
 STEPS = 4
@@ -31,3 +32,15 @@ def test_a_nonlinear_game_is_solved_to_the_tolerance(kind):
     error, worst = exact.errors(found, QUICK[kind].exact(game, STEPS))
     assert error < 1e-3 and worst < 1e-2
     assert found.converged, found.message
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_a_small_change_is_followed_with_the_starts_hidden_layers(tmp_path):
+    old, new = (Cubic(nx.path_graph(2), a=a, horizon=0.08) for a in (2.0, 2.2))
+    first = solve(old, steps=STEPS, seed=0)
+    first.save(tmp_path / "file")
+    found = solve(new, steps=STEPS, seed=0, start=load(tmp_path / "file"))
+    truth = exact.built_in(new, STEPS)
+    assert found.converged and exact.errors(found, truth)[0] < exact.errors(first, truth)[0] / 5
+    before, after = (answer._policy.values[0].shared for answer in (first, found))
+    assert before.numel() and torch.equal(before, after)
