@@ -1,20 +1,12 @@
 """Collects the nodes and edges that GML, GraphML, GEXF and Pajek files declare one by one."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pyg_ntm.readers.edges import (
-    WEIGHT_NAMES,
-    Edges,
-    attach_weights,
-    choose_attribute,
-    counted,
-    listed,
-    number_ends,
-)
+from pyg_ntm.readers.edges import WEIGHT_NAMES, Edges, counted, listed, number_ends, weigh
 
 
 class Records:
@@ -32,7 +24,7 @@ class Records:
         self._places: list[int] = []
         self._directed: list[bool | None] = []
         # Only attributes that may be the weights keep their values.
-        self._attributes: dict[str, dict[int, str] | None] = {}
+        self._attributes: dict[str, dict[int, str]] = defaultdict(dict)
 
     def add_node(self, node: str | None, label: str | None, place: int) -> None:
         if node is None:
@@ -55,14 +47,14 @@ class Records:
 
     def set_attribute(self, name: str, value: str) -> None:
         """Set an attribute of the latest edge."""
-        if name not in self._attributes:
-            self._attributes[name] = {} if name.casefold() in self._kept else None
         values = self._attributes[name]
-        if values is not None:
+        if name.casefold() in self._kept:
             values[len(self._places) - 1] = value
 
-    def edges(self, *, directed: bool = False, add_undeclared: bool = False) -> Edges:
+    def edges(self, directed: bool = False, add_undeclared: bool = False, graphs: int = 1) -> Edges:
         """The result. `directed` is for the edges that did not say."""
+        if graphs > 1:
+            self.notes.append(f"only the first of {graphs} graphs read")
         if self._repeated:
             repeats = counted(len(self._repeated), "repeated node")
             self.notes.append(f"{repeats} merged: {listed(self._repeated, 3)}")
@@ -76,38 +68,28 @@ class Records:
             )
         if undeclared:
             self.labels.update(dict.fromkeys(undeclared, ""))
-            self.notes.append(
-                f"{counted(len(undeclared), 'player')} named only by edges added: "
-                f"{listed(undeclared, 3)}"
-            )
+            added = counted(len(undeclared), "player")
+            self.notes.append(f"{added} named only by edges added: {listed(undeclared, 3)}")
         edges = Edges(self._names(), ends[0::2], ends[1::2], notes=self.notes)
-        places = np.array(self._places, np.int64)
-        edges.locate = lambda edge: self.where(int(places[edge]))
-        if len(places):
-            key, edges.ignored = choose_attribute(self._weight, self._attributes | self.defaults)
-            if key is not None:
-                values = self._attributes.get(key) or {}
-                default = self.defaults.get(key)
-                attach_weights(edges, [values.get(edge, default) for edge in range(len(places))])
-
+        edges.locate = lambda edge: self.where(self._places[edge])
+        if self._places:
+            weigh(edges, self._weight, self._attributes | self.defaults, self._values)
         one_way = [directed if way is None else way for way in self._directed]
         edges.set_directions(np.array(one_way, bool))
         return edges
 
+    def _values(self, key: str) -> list[str | None]:
+        values, default = self._attributes[key], self.defaults.get(key)
+        return [values.get(edge, default) for edge in range(len(self._places))]
+
     def _names(self) -> list[str]:
         names = [label or node for node, label in self.labels.items()]
-        if len(set(names)) == len(names):
-            return names
         times = Counter(names)
-        shared = [name for name in times if times[name] > 1]
-        names = [
-            f"{name} ({node})" if times[name] > 1 else name
-            for name, node in zip(names, self.labels, strict=True)
-        ]
-        if len(set(names)) < len(names):
-            self.notes.append(f"nodes share the labels {listed(shared, 3)}: ids used as names")
-            return list(self.labels)
-        self.notes.append(
-            f"nodes share the labels {listed(shared, 3)}: their ids added in brackets"
-        )
+        if shared := [name for name in times if times[name] > 1]:
+            pairs = zip(names, self.labels, strict=True)
+            names = [f"{name} ({node})" if times[name] > 1 else name for name, node in pairs]
+            how = "their ids added in brackets"
+            if len(set(names)) < len(names):
+                names, how = list(self.labels), "ids used as names"
+            self.notes.append(f"nodes share the labels {listed(shared, 3)}: {how}")
         return names

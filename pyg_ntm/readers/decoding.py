@@ -29,7 +29,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its mark begins with UTF-16's.
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]+)""")
+_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["'](?!(?i:utf-[13]))([\w.-]+)""")
 # What Western European text lacks, and other code pages look like when taken for it: undefined
 # bytes, runs of accents, symbols within words, a capital after a small letter, and UTF-8's pairs.
 _NOT_WESTERN = re.compile(
@@ -83,12 +83,10 @@ def read_bytes(path: Any) -> bytes:
 
 
 def _read_within_limit(stream: Any) -> bytes:
-    chunks, size = [], 0
-    while chunk := stream.read(2**24):
-        size += len(chunk)
-        check_bytes(size)
-        chunks.append(chunk)
-    return b"".join(chunks)
+    content = io.BytesIO()
+    while content.write(stream.read(2**20)):
+        check_bytes(content.tell())
+    return content.getvalue()
 
 
 def decode(content: bytes, options: Options, notes: list[str]) -> str:
@@ -97,19 +95,7 @@ def decode(content: bytes, options: Options, notes: list[str]) -> str:
         raise ValueError("this is an old or encrypted Excel file: save it as plain .xlsx or CSV")
     if content[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError("this is a tar archive: unpack it, and give the file inside")
-    encoding = _marked_encoding(content) or options.encoding or _wide_encoding(content)
-    text = None if encoding else _unmarked_text(content)
-    if text is None and not encoding and b"\0" not in content:
-        text = _western_text(content, options, notes)
-    if encoding:
-        try:
-            text = content.decode(encoding)
-        except UnicodeError as error:
-            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise ValueError(
-                f"line {line} is not valid {encoding}: save the file as UTF-8, "
-                f"or name its encoding with {options.flag('encoding')}"
-            ) from None
+    text = _decoded(content, options, notes)
     if text is None or "\0" in text.rstrip("\0"):
         raise ValueError(
             f"this is not a text file: save it as CSV, or check {options.flag('encoding')}"
@@ -118,8 +104,22 @@ def decode(content: bytes, options: Options, notes: list[str]) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    return next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+def _decoded(content: bytes, options: Options, notes: list[str]) -> str | None:
+    marked = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    certain = marked or options.encoding or _wide_encoding(content)
+    # UTF-8 goes first: text is rarely valid in it by chance, and editors leave old declarations.
+    declared = [found[1].decode()] if (found := _DECLARATION.match(content)) else []
+    for encoding in [certain] if certain else ["utf-8", *declared]:
+        try:
+            return content.decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            if certain:
+                line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+                raise ValueError(
+                    f"line {line} is not valid {encoding}: save the file as UTF-8, "
+                    f"or name its encoding with {options.flag('encoding')}"
+                ) from None
+    return None if b"\0" in content else _western_text(content, options, notes)
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -128,18 +128,6 @@ def _wide_encoding(content: bytes) -> str | None:
     if max(even, odd) <= max(8 * min(even, odd), min(len(content), 4096) // 32):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
-
-
-def _unmarked_text(content: bytes) -> str | None:
-    # UTF-8 goes first: text is rarely valid in it by chance, and editors leave old declarations.
-    declared = _DECLARATION.match(content)
-    for encoding in ["utf-8"] + ([declared[1].decode()] if declared else []):
-        if not encoding.lower().startswith(("utf-16", "utf-32")):
-            try:
-                return content.decode(encoding)
-            except (UnicodeError, LookupError):
-                continue
-    return None
 
 
 def _western_text(content: bytes, options: Options, notes: list[str]) -> str:

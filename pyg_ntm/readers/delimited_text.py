@@ -42,15 +42,11 @@ def text_table(text: str, options: Options, is_header: HeaderTest) -> Table:
 
     delimiter = delimiter or _find_delimiter(lines[:_SAMPLE], options, is_header)
     heading = _split(above[-1].lstrip("#% "), delimiter) if above else ()
-    table = Table(*_rows(lines, numbers, delimiter), delimiter, above, heading)
+    table = Table(*_rows(lines, numbers, delimiter), options, delimiter, above, heading)
     rows = table.rows
     if len(rows) > 1 and lines[1].startswith('"1"') and len(rows[1]) == len(rows[0]) + 1:
         rows[0] = ("", *rows[0])  # R's write.table gives its row numbers no heading.
-    if not all(row and row[-1] for row in table.rows):
-        table.rows = list(map(trimmed, table.rows))
-        table.keep(list(map(bool, table.rows)))
-    table.drop_margin()
-    _note_hashtags(table, within + ([] if is_header(heading) else above[-1:]))
+    _note_hashtags(table.tidy(), delimiter, within + ([] if is_header(heading) else above[-1:]))
     return table
 
 
@@ -68,12 +64,8 @@ def _rows(lines: list[str], numbers: list[int], delimiter: str) -> tuple[list[Ro
     space, mark = rf"[^\S{re.escape(delimiter)}]+", re.escape(delimiter)
     cell = r'"(?:[^"]|"")*"'
     padding = re.compile(rf"(?:(?<={mark})|^)(?:{space})?({cell})(?:{space})?(?={mark}|$)")
-    reader = csv.reader(
-        (padding.sub(r"\1", line) + "\n" if '"' in line else line + "\n" for line in lines),
-        delimiter=delimiter,
-        strict=True,
-        skipinitialspace=True,
-    )
+    tidy = (padding.sub(r"\1", line) + "\n" if '"' in line else line + "\n" for line in lines)
+    reader = csv.reader(tidy, delimiter=delimiter, strict=True, skipinitialspace=True)
     rows, starts, index = [], [], 0
     try:
         for cells in reader:
@@ -98,14 +90,11 @@ def _words(line: str) -> Row:
 
 
 def _split(line: str, delimiter: str) -> Row:
-    """One line's cells, forgiving faults that the full reading will report."""
-    if delimiter == " ":
-        return _words(line)
+    """One line's cells, or none if it has a fault, which the full reading will report."""
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
+        return trimmed(_rows([line], [0], delimiter)[0][0])
+    except ValueError:
         return ()
-    return trimmed(tuple(map(str.strip, cells)))
 
 
 def _find_delimiter(lines: list[str], options: Options, is_header: HeaderTest) -> str:
@@ -145,32 +134,22 @@ def _tabs_are_spaces(lines: list[str]) -> bool:
     if all(is_number(word) for line in lines for word in line.split()):
         return len({len(line.split()) for line in lines}) == 1
     first = next((index for index, line in enumerate(lines) if "\t" in line.strip()), 0)
-    body = lines[first:]
-    return (
-        len({len(_words(line)) for line in body}) == 1
-        and len({line.strip().count("\t") for line in body}) > 1
-    )
+    words = {len(_words(line)) for line in lines[first:]}
+    return len(words) == 1 and len({line.strip().count("\t") for line in lines[first:]}) > 1
 
 
 def _commas_are_decimal(lines: list[str]) -> bool:
     """Whether these are words parted by spaces, with commas only in the numbers that follow."""
     rows = [_words(re.sub(r'"[^"]*"', "x", line)) for line in lines[len(lines) // 2 :]]
-    return len(set(map(len, rows))) == 1 and all(
-        index >= 2 and is_number(word)
-        for row in rows
-        for index, word in enumerate(row)
-        if "," in word
-    )
+    commas = [(k, word) for row in rows for k, word in enumerate(row) if "," in word]
+    return len(set(map(len, rows))) == 1 and all(k >= 2 and is_number(word) for k, word in commas)
 
 
-def _note_hashtags(table: Table, comments: list[str]) -> None:
+def _note_hashtags(table: Table, delimiter: str, comments: list[str]) -> None:
     """A name that begins with # makes its row a comment, which should not pass unseen."""
-    if not table.rows or table.delimiter is None:
-        return
-    rows = [_split(line, table.delimiter) for line in comments if line[1:2].isalnum()]
-    lost = [row for row in rows if len(row) == len(table.rows[-1])]
-    if lost:
+    rows = [_split(line, delimiter) for line in comments if line[1:2].isalnum()]
+    if lost := [row for row in rows if table.rows and len(row) == len(table.rows[-1])]:
         table.notes.append(
-            f"{counted(len(lost), 'line')} such as {listed([table.delimiter.join(lost[0])])} "
+            f"{counted(len(lost), 'line')} such as {listed([delimiter.join(lost[0])])} "
             "skipped as comments: put quotes round a name that begins with # or %"
         )

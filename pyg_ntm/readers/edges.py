@@ -1,6 +1,5 @@
 """What every source is first turned into: its edges as given, before any cleaning."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -33,18 +32,12 @@ class Edges:
     #: Where edge number i stands in its file, as "line 7".
     locate: Callable[[int], str] | None = None
 
-    def renumber(self, players: list[int], names: list[Any]) -> None:
-        new = np.array(players, np.int64)
-        self.names, self.source, self.target = names, new[self.source], new[self.target]
-
     def set_directions(self, one_way: np.ndarray) -> None:
         """Among one-way edges, a two-way edge is one in each direction."""
         self.directed = bool(one_way.any())
         back = np.flatnonzero(~one_way & (self.source != self.target) & self.directed)
-        self.source, self.target = (
-            np.append(self.source, self.target[back]),
-            np.append(self.target, self.source[back]),
-        )
+        source, target = self.source[back], self.target[back]
+        self.source, self.target = np.append(self.source, target), np.append(self.target, source)
         if self.weight is not None:
             self.weight = np.append(self.weight, self.weight[back])
 
@@ -116,12 +109,8 @@ def choose_attribute(weight: Any, available: Iterable[Any]) -> tuple[Any, list[s
     usual = [key for name in WEIGHT_NAMES for key in available if str(key).casefold() == name]
     if not wanted(weight):
         return None, usual[:1] if weight is None else []
-    if weight is True:
-        matches = usual
-    elif weight in available:
-        matches = [weight]
-    else:
-        matches = [key for key in available if str(key).casefold() == str(weight).casefold()]
+    matches = [key for key in available if str(key).casefold() == str(weight).casefold()]
+    matches = usual if weight is True else [weight] if weight in available else matches
     if not matches:
         what = "no weights" if weight is True else f"no attribute {weight!r}"
         if not available:
@@ -132,17 +121,23 @@ def choose_attribute(weight: Any, available: Iterable[Any]) -> tuple[Any, list[s
     return matches[0], []
 
 
-def attach_weights(edges: Edges, values: Sequence[Any], default: Any = 1.0) -> None:
-    """Give `edges` these weights. None marks an edge without one, which gets `default`."""
-    missing = sum(value is None for value in values)
-    if missing:
-        edges.notes.append(f"{counted(missing, 'edge')} without a weight given weight {default}")
+def weigh(edges: Edges, weight: Any, keys: Iterable[str], values: Callable[[str], list]) -> None:
+    """Give `edges` the `values` of the attribute that `weight` names, if any."""
+    key, edges.ignored = choose_attribute(weight, keys)
+    if key is not None:
+        attach_weights(edges, values(key))
+
+
+def attach_weights(edges: Edges, values: Sequence[Any]) -> None:
+    """Give `edges` these weights. None marks an edge without one, which gets 1."""
+    if missing := sum(value is None for value in values):
+        edges.notes.append(f"{counted(missing, 'edge')} without a weight given weight 1.0")
     edges.weight = np.empty(len(values))
     for edge, value in enumerate(values):
         try:
-            edges.weight[edge] = float(default if value is None else value)
+            edges.weight[edge] = float(1 if value is None else value)
         except OverflowError:
-            edges.weight[edge] = math.inf
+            edges.weight[edge] = np.inf
         except (TypeError, ValueError):
             raise ValueError(
                 f"{edges.describe(edge)} has the weight {listed([value])}, which is not a number: "

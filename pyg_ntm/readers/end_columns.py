@@ -10,14 +10,14 @@ from pyg_ntm.readers.headings import are_twins, known_ends, names_no_player
 from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
 from pyg_ntm.readers.table import Row, plain
 
-_SAMPLE, _COLUMNS = 50_000, 40
+_COLUMNS = 40
 _NO_NAME = re.compile(r"<?-+>?|→")
 
 
 class Column:
     """A column's cells, how often each name stands in it, and how much it looks like no names."""
 
-    def __init__(self, rows: list[Row], index: int) -> None:
+    def __init__(self, rows: list[Row], index: int, sampled: float = 1) -> None:
         self.cells: list[str | int] = [row[index] if index < len(row) else "" for row in rows]
         some = {str(cell) for cell in self.cells[:: len(rows) // 200 + 1]}
         blank = {cell for cell in some if cell.casefold() in MISSING or _NO_NAME.fullmatch(cell)}
@@ -28,6 +28,8 @@ class Column:
         if self.whole:
             self.cells = [whole_number(str(cell), cell) for cell in self.cells]
         self.names = Counter(cell for cell in self.cells if cell not in blank)
+        # The chance that a name of the whole column is in this sample of it, after Good and Turing.
+        self.seen = max(1 - list(self.names.values()).count(1) / len(rows), sampled)
         self.values = [name for name in self.names if isinstance(name, int)]
         self.rising = self.values == sorted(self.values)
         self.timelike = self._timelike() if self.values else 0
@@ -43,7 +45,7 @@ class Column:
         low, high = min(self.values), max(self.values)
         if 1900 <= low <= high <= 2100 or 190001 <= low <= high and _is_calendar(low, high):
             return 1
-        if not self.rising or len(self.values) < 3 or is_dense(self.values):
+        if not self.rising or len(self.values) < 3 or is_dense(self.values, self.seen):
             return 0
         return 1 if math.gcd(*(value - low for value in self.values)) >= 5 else 0.5
 
@@ -53,9 +55,9 @@ def _is_calendar(*values: int) -> bool:
     return all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?|1\d{9}(\d{3})?", str(v)) for v in values)
 
 
-def is_dense(values: list[int]) -> bool:
+def is_dense(values: list[int], seen: float = 1) -> bool:
     """Whether whole numbers fill at least half of their range, as serial numbers do."""
-    return bool(values) and max(values) - min(values) < 2 * len(set(values))
+    return bool(values) and max(values) - min(values) < 2 * len(set(values)) / seen
 
 
 def overlap(one: set, other: set) -> float:
@@ -67,18 +69,26 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     known = known_ends(header)
     if width < 3 or not rows:
         return {known or (0, 1): 0.0}
-    if len(rows) > _SAMPLE:
-        rows = [rows[k] for k in sorted(random.Random(0).sample(range(len(rows)), _SAMPLE))]
-    columns = {k: Column(rows, k) for k in sorted({*range(min(width, _COLUMNS)), *(known or ())})}
+    # Names meet in a sample as birthdays do, so that it need only grow as the root of the table.
+    sampled = min((1000 + 10 * math.isqrt(len(rows))) / len(rows), 1)
+    drawn = random.Random(0).sample(range(len(rows)), round(sampled * len(rows)))
+    rows, indices = [rows[k] for k in sorted(drawn)], {*range(min(width, _COLUMNS)), *(known or ())}
+    columns = {k: Column(rows, k, sampled) for k in sorted(indices)}
     words = [plain(cell) for cell in header or ["x"] * width]
     other = [bool(header) and names_no_player(header[k]) for k in range(width)]
     # Where nothing else tells, the ends are the first two columns that may hold names.
-    dated = header and columns[0].doubt >= 6 and not columns[0].names & columns[1].names
+    lead, one, two = (columns[k] for k in range(3))
+    named_next = lead.whole and one.worded and one.names & two.names
+    dated = (named_next or (header and lead.doubt >= 6)) and not lead.names & one.names
+    # A column that only counts the rows shares its numbers with numbered players by chance.
+    serial = lead.rising and len(lead.values) == len(rows) > 9 and is_dense(lead.values, sampled)
+    serial = serial and overlap(set(one.names), set(two.names)) > 0.7 * one.seen
     first = [k for k in columns if not other[k] and (k or not dated)][:2]
     points = {}
     for a, b in combinations(columns, 2):
         value = _data_points(columns[a], columns[b], [a, b] == (first if first[1:] else [0, 1]))
         value -= max(columns[a].doubt, columns[b].doubt) + 0.3 * min(a, 5) + 0.5 * min(b - a - 1, 2)
+        value -= 4 * (a == 0 and serial)
         value += 3 * are_twins(words[a], words[b]) + 6 * ({words[a], words[b]} == {"i", "j"})
         value -= 4 * sum(other[k] and words[k] != "id" for k in (a, b))
         if b == a + 2 and (middle := columns.get(a + 1)):  # A relation may stand between them.
@@ -93,11 +103,11 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
 
 def _data_points(one: Column, other: Column, is_first: bool) -> float:
     rows, shared = len(one.cells), one.names.keys() & other.names.keys()
-    pairs = list(zip(one.cells, other.cells, strict=True))
+    pairs, seen = list(zip(one.cells, other.cells, strict=True)), max(one.seen, other.seen)
     if not shared and not is_first:
         return 0 if one.worded and other.worded else -3
     if not shared:  # Two sides seldom repeat a pair, and may be numbered in one run.
-        in_one_run = one.whole and other.whole and is_dense(one.values + other.values)
+        in_one_run = one.whole and other.whole and is_dense(one.values + other.values, seen)
         counts_rows = one.whole and other.worded and len(one.names) == rows
         return 5 * len(set(pairs)) / rows + 3 * in_one_run - 3 * counts_rows
     # Two ends are seldom equal in a row, where unrelated columns are so by chance.
@@ -106,11 +116,12 @@ def _data_points(one: Column, other: Column, is_first: bool) -> float:
     unrelated = loops > 2 and by_chance / 2 <= loops <= 2 * by_chance
     apart = min(max(by_chance - 3 * loops, -2), 12) - 6 * loops / rows
     apart += 3 * (by_chance > 4 and not loops)
-    share = overlap(set(one.names), set(other.names))
+    share = min(overlap(set(one.names), set(other.names)) / seen, 1)
     if one.worded or other.worded:
         evidence = min(3 + 2 * len(shared), 10) * share**0.25 - 2 * (loops and len(shared) < 5)
     else:  # Small numbers are in any column by chance.
         largest = max((abs(name) for name in shared if isinstance(name, int)), default=0)
         evidence = share * min(1.7 * math.log(largest + 2), 8)
         evidence += 0 if loops else share * min(len(shared) / 2, 3)
+        evidence *= is_first or not unrelated or largest > 9  # Else they are two ratings.
     return (6 if unrelated else 8 + 2 * (loops > 2 * by_chance)) * is_first + evidence + apart

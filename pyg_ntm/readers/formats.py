@@ -54,11 +54,11 @@ _TABLE_OPTIONS = ("delimiter", "decimal", "header", "skip_rows", "columns", "she
 def file_edges(path: Any, weight: Any, options: Options) -> Edges:
     if not isinstance(weight, str | int | None):
         raise ValueError("weight must be True, or the name or number of the weights in the file")
-    content = read_bytes(path)
+    content, options = read_bytes(path), replace(options, weight=weight)
     if is_workbook(content):
-        return table_edges(workbook_table(content, options, _heads_graph), weight, options)
+        return table_edges(workbook_table(content, options, _heads_graph))
     if content.startswith(b"\x93NUMPY"):
-        return _array_edges(content, weight, options)
+        return _array_edges(content, options)
     notes: list[str] = []
     text = decode(content, options, notes)
     del content
@@ -71,8 +71,7 @@ def file_edges(path: Any, weight: Any, options: Options) -> Edges:
                 raise ValueError(f"{options.flag(keyword)} is for tables only: leave it out")
         edges = _READERS[name](text, weight)
     else:
-        table = text_table(text, options, _names_ends)
-        edges = table_edges(table, weight, replace(options, format=name))
+        edges = table_edges(text_table(text, replace(options, format=name), known_ends))
     edges.notes[:0] = notes
     return edges
 
@@ -93,15 +92,11 @@ def _find_format(path: Path, text: str, options: Options) -> str | None:
     return suffix[1:] if suffix in _SUFFIXES and not options.columns else None
 
 
-def _names_ends(row: Row) -> bool:
-    return known_ends(row) is not None
-
-
 def _heads_graph(row: Row) -> bool:
-    return _names_ends(row) or (len(row) > 2 and not row[0])
+    return bool(known_ends(row)) or (len(row) > 2 and not row[0])
 
 
-def _array_edges(content: bytes, weight: Any, options: Options) -> Edges:
+def _array_edges(content: bytes, options: Options) -> Edges:
     """A NumPy file: an edge_index, an adjacency matrix, or an edge in each row."""
     try:
         array = np.load(io.BytesIO(content), allow_pickle=False)
@@ -111,9 +106,10 @@ def _array_edges(content: bytes, weight: Any, options: Options) -> Edges:
         raise ValueError(f"the array has shape {array.shape}: save an edge_index or a matrix")
     size, width = array.shape
     is_index = size == 2 and (width > 2 or array.dtype.kind in "iu")
-    name = options.format or ("edge_index" if is_index else "matrix" if size == width else None)
+    is_matrix = size == width != 3  # Three rows of three may be weighted edges.
+    name = options.format or ("edge_index" if is_index else "matrix" if is_matrix else None)
     if name == "matrix":
-        return matrix_edges(array, weight, list(map(str, range(size))))
+        return matrix_edges(array, options.weight, list(map(str, range(size))))
     rows = list(map(tuple, array.astype(str).tolist()))
-    table = Table(rows, list(range(1, size + 1)), unit="row")
-    return table_edges(table, weight, replace(options, format=name, header=False))
+    options = replace(options, format=name, header=array.dtype.kind in "SU" and options.header)
+    return table_edges(Table(rows, list(range(1, size + 1)), options, unit="row"))

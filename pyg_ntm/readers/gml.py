@@ -57,9 +57,7 @@ def gml_edges(text: str, weight: Any) -> Edges:
         raise ValueError(f"the GML ends within {path[-1]!r}: the file is cut short, or lacks a ]")
     if not graphs:
         raise ValueError("there is no 'graph [' in this file, so it is not GML")
-    if graphs > 1:
-        records.notes.append(f"only the first of {graphs} graphs read")
-    return records.edges(directed=directed)
+    return records.edges(directed=directed, graphs=graphs)
 
 
 def _add_record(records: Records, kind: str, fields: dict[str, str], place: int) -> None:

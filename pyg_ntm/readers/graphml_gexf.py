@@ -37,7 +37,6 @@ class _Reader:
         self.parser.EndElementHandler = self.end
         self.parser.EntityDeclHandler = self.refuse_entity
         self.path: list[str] = []
-        self.root = ""
         self.graphs = 0
         self.directed: list[bool] = []  # The default of each open graph, as they may nest.
         self.nodes: list[str] = []
@@ -54,10 +53,8 @@ class _Reader:
         tag = tag.rpartition(":")[2].lower()
         parent = self.path[-1] if self.path else ""
         self.path.append(tag)
-        if not parent:
-            self.root = tag
-            if tag not in ("graphml", "gexf"):
-                raise ValueError(f"this XML is <{tag}>: export the graph as GraphML or GEXF")
+        if not parent and tag not in ("graphml", "gexf"):
+            raise ValueError(f"this XML is <{tag}>: export the graph as GraphML or GEXF")
         if tag == "graph":
             self.graphs += not self.directed
             default = given.get("edgedefault") or given.get("defaultedgetype") or ""
@@ -67,7 +64,11 @@ class _Reader:
             return
         line = self.parser.CurrentLineNumber + self.skipped_lines
         if tag == "edge" and parent in ("graph", "edges") and self.directed:
-            self.start_edge(given, line)
+            way = (given.get("directed") or given.get("type") or "").lower()
+            directed = _DIRECTED.get(way, self.directed[-1])
+            self.records.add_edge(given.get("source"), given.get("target"), directed, line)
+            if "weight" in given:
+                self.records.set_attribute("weight", given["weight"])
         elif tag == "node" and parent in ("graph", "nodes", "node"):
             self.records.add_node(given.get("id"), given.get("label"), line)
             self.nodes.append(given["id"])
@@ -88,13 +89,6 @@ class _Reader:
         elif tag == "hyperedge":
             raise ValueError(f"line {line} has a hyperedge: write it as edges between two nodes")
 
-    def start_edge(self, given: dict[str, str], line: int) -> None:
-        way = given.get("directed") or given.get("type")
-        directed = _DIRECTED.get(way.lower(), self.directed[-1]) if way else self.directed[-1]
-        self.records.add_edge(given.get("source"), given.get("target"), directed, line)
-        if "weight" in given:
-            self.records.set_attribute("weight", given["weight"])
-
     def title_of(self, owner: str, key: str) -> str:
         return self.titles.get((owner, key)) or self.titles.get(("all", key), key)
 
@@ -113,9 +107,9 @@ class _Reader:
             self.nodes.pop()
         elif tag in ("data", "default", "nodelabel"):
             self.parser.CharacterDataHandler = None
-            text, self.text = "".join(self.text).strip(), []
-            if text:
+            if text := "".join(self.text).strip():
                 self.take_text(tag, parent, text)
+            self.text = []
 
     def take_text(self, tag: str, parent: str, text: str) -> None:
         if tag == "default" and self.owner in ("edge", "all"):
@@ -133,8 +127,6 @@ class _Reader:
         if all(map(_SERIAL_ID.fullmatch, records.labels)):
             for kind in ("drawn", "label", "name"):
                 records.labels.update(self.found_labels[kind])
-        if self.graphs > 1:
-            records.notes.append(f"only the first of {self.graphs} graphs read")
         if self.dynamic:
             records.notes.append("times ignored: every edge counts, with the last weight given")
-        return records.edges(add_undeclared=True)
+        return records.edges(add_undeclared=True, graphs=self.graphs)

@@ -3,10 +3,9 @@
 import re
 from typing import Any
 
-from pyg_ntm.readers.edges import WEIGHT_NAMES, listed, wanted
+from pyg_ntm.readers.edges import WEIGHT_NAMES, listed, setting, wanted
 from pyg_ntm.readers.numbers import is_number
-from pyg_ntm.readers.options import Options
-from pyg_ntm.readers.table import Row, Table, plain
+from pyg_ntm.readers.table import Row, Table, find_named, plain
 
 
 def _roles(noun: str, pairs: str) -> list[list[re.Pattern]]:
@@ -63,51 +62,27 @@ def are_twins(one: str, other: str) -> bool:
     return one[:-1] == other[:-1] and one[-1:] + other[-1:] in ("12", "ab", "ij", "od", "uv")
 
 
-def named_ends(header: Row, width: int, options: Options) -> tuple[int, int]:
-    ends = [_find_column(name, header, width, options, "columns") for name in options.columns or ()]
+def named_ends(header: Row, width: int, columns: Any) -> tuple[int, int]:
+    ends = [find_named(name, header, width, "column", setting("columns")) for name in columns]
     if len(ends) != 2 or ends[0] == ends[1]:
-        raise ValueError(f"{options.flag('columns')} must name two columns: source and target")
+        raise ValueError(f"{setting('columns')} must name two columns: source and target")
     return ends[0], ends[1]
 
 
-def _find_column(name: Any, header: Row, width: int, options: Options, keyword: str) -> int:
-    """A column by its heading, or else by its number from 1."""
-    for spelling in (str, str.casefold, plain):
-        found = [k for k, cell in enumerate(header) if spelling(cell) == spelling(str(name))]
-        if len(found) > 1:
-            raise ValueError(
-                f"two columns are called {name!r}: give {options.flag(keyword)} a number from 1"
-            )
-        if found:
-            return found[0]
-    if str(name).isdecimal() and 1 <= int(name) <= width:
-        return int(name) - 1
-    choice = f"one of {listed(header)}, or " if header else ""
-    raise ValueError(
-        f"there is no column {name!r}: give {options.flag(keyword)} {choice}"
-        f"a number from 1 to {width}"
-    )
-
-
-def weight_column(
-    table: Table, header: Row, ends: tuple[int, int], weight: Any, options: Options
-) -> int | None:
+def weight_column(table: Table, header: Row, ends: tuple[int, int]) -> int | None:
     """The column that `weight` names, or else the one that looks like weights."""
-    width = len(header) or max(map(len, table.rows))
+    weight, width = table.options.weight, len(header) or max(map(len, table.rows))
     if wanted(weight) and weight is not True and (header or str(weight).casefold() != "weight"):
-        column = _find_column(weight, header, width, options, "weight")
+        column = find_named(weight, header, width, "column", setting("weight"))
         if column in ends:
-            raise ValueError(f"{options.flag('weight', weight)} names a column of players")
+            raise ValueError(f"{setting('weight', weight)} names a column of players")
         return column
     others = [k for k in range(width) if k not in ends]
-    if not header:
-        likely = [k for k in others if k > max(ends)][:1]
-    else:
-        likely = [k for name in AMOUNTS for k in others if plain(header[k]) == name][:1]
+    named = [k for name in AMOUNTS for k in others if header and plain(header[k]) == name]
+    likely = named if header else [k for k in others if k > max(ends)][:1]
     if likely and (header or wanted(weight)):
         return likely[0]
-    if header:
-        likely = [k for k in others if plain(header[k]) not in _NOT_ENDS]
+    likely += [k for k in others if header and plain(header[k]) not in _NOT_ENDS]
     sample = table.rows[:200]
     likely = [k for k in likely if any(k < len(row) and is_number(row[k]) for row in sample)]
     if len(likely) > 1:  # As in primaryValue.
@@ -115,6 +90,6 @@ def weight_column(
     if wanted(weight) and len(likely) != 1:
         raise ValueError(
             f"no column is clearly the weights ({listed(header or table.rows[0])}): "
-            f"name one with {options.flag('weight')}, or leave that out"
+            f"name one with {setting('weight')}, or leave that out"
         )
     return likely[0] if len(likely) == 1 else None

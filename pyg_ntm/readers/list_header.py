@@ -3,13 +3,12 @@
 import re
 from collections import Counter
 from functools import partial
-from typing import Any
 
 from pyg_ntm.readers.headings import AMOUNTS, are_twins, known_ends, names_no_player
-from pyg_ntm.readers.numbers import DATE, MISSING, is_number
+from pyg_ntm.readers.numbers import is_number
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.player_names import visible
-from pyg_ntm.readers.table import TITLE_ROWS, Row, Table, plain
+from pyg_ntm.readers.table import TITLE_ROWS, Row, Table, heads_figures, holds_units, plain
 
 # These could also be two players' names, so they make a header only if they never recur.
 _NUMBERED = re.compile(
@@ -21,10 +20,10 @@ _LETTERS = (("u", "v"), ("i", "j"))
 _YEAR = re.compile(r"\b(?:19|20)\d\d\b")
 
 
-def header_points(table: Table, weight: Any, options: Options) -> tuple[int, float]:
+def header_points(table: Table) -> tuple[int, float]:
     """The table's first row below its title, and the points for that row's being a header."""
-    rows = table.rows
-    start = None if options.header is False else table.find(partial(_is_header, weight, options))
+    rows, options = table.rows, table.options
+    start = None if options.header is False else table.find(partial(_is_header, options))
     if start is not None and (options.header or not _has_edges_above(rows, start)):
         return start, 10
 
@@ -56,7 +55,9 @@ def header_points(table: Table, weight: Any, options: Options) -> tuple[int, flo
     if options.header is not None:
         return start, 10 if options.header else -10
     for index in range(start, last):
-        if _stands_out(rows[index], rows[index + 1 : index + 200], is_foreign(rows[index])):
+        below = rows[index + 1 : index + 200]
+        units = len(below) > 1 and is_foreign(rows[index]) and holds_units(below[0], below[1:])
+        if units or _stands_out(rows[index], below, is_foreign(rows[index])):
             return index, 10
         if not is_foreign(rows[index]):
             break
@@ -64,18 +65,18 @@ def header_points(table: Table, weight: Any, options: Options) -> tuple[int, flo
     return start, _lone_row_points(rows[start], rows[start + 1 :]) if lone else -10
 
 
-def take_header(table: Table, start: int, headed: bool, weight: Any, options: Options) -> Row:
+def take_header(table: Table, start: int, headed: bool) -> Row:
     """Take the title and the header off the table. The last comment may be the header."""
     table.drop_title(start)
     if headed:
         return table.take_header()
     commented = table.commented_header
     fits = len(commented) == max(map(len, table.rows))
-    return commented if fits and _is_header(weight, options, commented) else ()
+    return commented if fits and _is_header(table.options, commented) else ()
 
 
-def _is_header(weight: Any, options: Options, row: Row) -> bool:
-    named = (*(options.columns or ()), weight)
+def _is_header(options: Options, row: Row) -> bool:
+    named = (*(options.columns or ()), options.weight)
     asked = {plain(name) for name in named if isinstance(name, str) and not name.isdecimal()}
     return bool(known_ends(row)) or (len(row) > 1 and set() < asked <= set(map(plain, row)))
 
@@ -104,18 +105,11 @@ def _stands_out(row: Row, below: list[Row], foreign: bool) -> bool:
         return True
     if row == tuple(map(str, range(max(len(row), 2)))):
         return not any(is_number(cell) for other in below for cell in other[:2])
-    for index, cell in enumerate(row):
-        cells = [other[index] for other in below if index < len(other)]
-        cells = [other for other in cells if other.casefold() not in MISSING]
-        worded = cell.casefold() not in MISSING and not _is_figure(cell)
-        telling = foreign or (index >= 2 and not set(AMOUNTS).isdisjoint(cell.casefold().split()))
-        if worded and telling and cells and all(map(_is_figure, cells)):
-            return True
-    return False
-
-
-def _is_figure(cell: str) -> bool:
-    return is_number(cell) or bool(DATE.fullmatch(cell))
+    return any(
+        heads_figures(row, index, below)
+        for index, cell in enumerate(row)
+        if foreign or (index >= 2 and not set(AMOUNTS).isdisjoint(cell.casefold().split()))
+    )
 
 
 def _lone_row_points(first: Row, below: list[Row]) -> float:

@@ -1,5 +1,7 @@
 """Totals that pass for players: a row or a column that is the sum of the others."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,28 +9,41 @@ import scipy.sparse as sp
 _OF_ITS_ROW, _OF_THE_LARGEST = 0.01, 0.002
 
 
-def find_margins(matrix: sp.csr_array) -> set[int]:
-    """The players whose row and column each hold the others' sums, or nothing."""
+def find_margins(matrix: sp.csr_array, extras: Sequence[int] = ()) -> set[int]:
+    """The players whose row and column each hold sums or nothing. `extras` need have no sum."""
     if not matrix.nnz or not np.isfinite(matrix.data).all():
         return set()
-    columns, rows = _sum_columns(matrix), _sum_columns(matrix.T.tocsr())
-    source, target = matrix.nonzero()
-    return {k for k in columns if k in rows or k not in source} | {
-        k for k in rows if k not in target
-    }
+    columns, rows = _sum_columns(matrix, extras), _sum_columns(matrix.T.tocsr(), extras)
+    sources, targets = (set(np.unique(side).tolist()) for side in matrix.nonzero())
+    return (columns & rows) | (columns - sources) | (rows - targets)
 
 
-def _sum_columns(matrix: sp.csr_array) -> list[int]:
+def list_margins(ends: np.ndarray, weights: Callable[[], np.ndarray], headed: bool) -> set[int]:
+    """The same in a list of edges, or the ends of a first or last row that sums all the rest."""
+    sides = [np.bincount(side, minlength=ends.max() + 1) for side in ends]
+    for row in (-1, 0) if headed and ends.shape[1] > 3 else ():
+        if (sides[0] + sides[1])[np.unique(ends[:, row])].sum() == 2:
+            total = weights()[row]  # Small whole numbers may add up by chance.
+            if total > 9 and np.isclose(weights().sum(), 2 * total, 1e-3):
+                return set(ends[:, row])
+    if all(one.max() < np.count_nonzero(other) - 1 for one, other in (sides, sides[::-1])):
+        return set()  # A total is tied to everybody.
+    return find_margins(sp.csr_array((weights(), tuple(ends)), shape=(len(sides[0]),) * 2))
+
+
+def _sum_columns(matrix: sp.csr_array, extras: Sequence[int]) -> set[int]:
     terms, totals, entries = np.diff(matrix.indptr), matrix.sum(1), matrix.tocoo()
+    totals[list(extras)] = 0
     slack = _OF_ITS_ROW * abs(totals) + _OF_THE_LARGEST * abs(totals).max()
     is_half = abs(2 * entries.data - totals[entries.row]) <= slack[entries.row]
-    found = []
+    found = set()
     for k in np.flatnonzero(np.bincount(entries.col[is_half]) >= max((totals != 0).sum() - 1, 2)):
         summed = entries.row[is_half & (entries.col == k) & (totals[entries.row] != 0)]
         others = summed[summed != k]
         if len(others) == (totals != 0).sum() - (totals[k] != 0) > 1:
             # Without a grand total, a hub with equal weights would pass for a sum.
-            telling = (terms[others] > 2).sum() > 1 and len(set(totals[others])) > 1
+            sums, values = (terms[others] > 2).sum(), len(set(totals[others]))
+            telling = sums > 0 and values > 1 and sums + values > 3
             if k in summed or (telling and not matrix[k, k]):
-                found.append(int(k))
+                found.add(int(k))
     return found

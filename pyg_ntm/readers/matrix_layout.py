@@ -2,23 +2,21 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from pyg_ntm.readers.end_columns import Column
 from pyg_ntm.readers.matrix_table import Layout, is_entry, is_zero, match_labels, matrix_table_edges
 from pyg_ntm.readers.numbers import MISSING, are_serial, is_number
-from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.table import TITLE_ROWS, Reading, Row, Table
 
 
-def matrix_readings(table: Table, weight: Any, options: Options) -> Iterator[Reading]:
-    rows, insisted = table.rows, options.format == "matrix"
-    starts = range(min(TITLE_ROWS, len(rows) - 1) if options.header is not False else 0)
+def matrix_readings(table: Table) -> Iterator[Reading]:
+    rows, insisted = table.rows, table.options.format == "matrix"
+    starts = range(min(TITLE_ROWS, len(rows) - 1) if table.options.header is not False else 0)
     layouts = [layout for start in starts for layout in _labelled(rows, start, insisted)]
-    layouts += _squares(table, options)
+    layouts += _squares(table)
     if layouts:
         points, layout = max(layouts, key=lambda scored: scored[0])
-        read = partial(matrix_table_edges, table, layout, weight, options)
+        read = partial(matrix_table_edges, table, layout)
         yield Reading(points, "an adjacency matrix", {"format": "matrix"}, read)
     elif insisted:
         raise ValueError(
@@ -39,7 +37,7 @@ def _labelled(rows: list[Row], start: int, insisted: bool) -> Iterator[tuple[flo
     for column in sorted({0, next((k for k, cell in enumerate(body[0]) if cell in words), 0)}):
         names = [row[column] if column < len(row) else "" for row in body]
         # R, and text parted by spaces, leave the corner out.
-        cornerless = not column and (overhang > 0 or set(head) == set(names))
+        cornerless = not column and (overhang > 0 or (head[0] and set(head) == set(names)))
         labels = head if cornerless else head[:column] + head[column + 1 :]
         shared = [k for k, row in enumerate(match_labels(names, labels)) if row is not None]
         entries = [row[:column] + row[column + 1 :] for row in body[:20]]
@@ -52,7 +50,8 @@ def _labelled(rows: list[Row], start: int, insisted: bool) -> Iterator[tuple[flo
         if sum(labels[k] in words for k in shared) > 1:
             yield 12 + share, layout
         elif cornerless:
-            if share > 0.5 and distinct and (insisted or words or _has_empty_diagonal(entries)):
+            sure = insisted or words or (overhang > 0 and len(shared) == len(body) > 2)
+            if share > 0.5 and distinct and (sure or _has_empty_diagonal(entries)):
                 yield 6 + share, layout
         elif are_serial(labels) and len(labels) < min(4, len(body)) and are_serial(names):
             continue  # pandas and R number the rows and the columns of a bare list of edges.
@@ -66,9 +65,9 @@ def _labelled(rows: list[Row], start: int, insisted: bool) -> Iterator[tuple[flo
                 yield 0, layout
 
 
-def _squares(table: Table, options: Options) -> Iterator[tuple[float, Layout]]:
+def _squares(table: Table) -> Iterator[tuple[float, Layout]]:
     """Layouts in which the columns are the rows in their order, whatever labels there are."""
-    rows, insisted, start = table.rows, options.format == "matrix", 0
+    rows, insisted, start = table.rows, table.options.format == "matrix", 0
     while start < min(TITLE_ROWS, len(rows) - 1) and not all(map(is_entry, rows[start][1:] or "x")):
         start += 1
     for top in (start, start + 1):  # The columns' labels may be numbers.
@@ -76,9 +75,10 @@ def _squares(table: Table, options: Options) -> Iterator[tuple[float, Layout]]:
         if not 0 < size < 50_000 or (left := max(map(len, rows[top:])) - size) not in (0, 1):
             continue
         serial = are_serial(above[-size:]) and len(above) - size in (0, left)
-        if left and not (serial or insisted) and any(is_number(row[0]) for row in rows[top:]):
+        numbered = left and not (serial or insisted) and any(is_number(r[0]) for r in rows[top:])
+        if numbered and len({row[0] for row in rows[top:]}) < size:
             continue
-        as_labels = len(set(above)) == size and not left and (options.header or size > 3)
+        as_labels = len(set(above)) == size and not left and (table.options.header or size > 3)
         headed_already = start and len(rows[start - 1]) == size
         if top > start and (headed_already or not (serial or as_labels)):
             continue
@@ -90,7 +90,8 @@ def _squares(table: Table, options: Options) -> Iterator[tuple[float, Layout]]:
             points = _square_points(body, left > serial) if numeric else -9
             points += 2 * (serial and size > 3)
             points += 5 * (serial and left and not is_number(rows[top][0]))
-            points -= 3 * (top > start and not serial and points < 4)
+            # Numbers as labels are rarer than a short list of edges.
+            points -= 3 * ((numbered or (top > start and not serial)) and points < 4 and size < 6)
             labels = above if len(above) == size and not left else None
             yield points, Layout(top, 0 if left else None, labels, headed=serial)
 
@@ -99,9 +100,11 @@ def _square_points(body: list[Row], named: bool) -> float:
     """For a square of numbers as a matrix, against a few edges with more columns."""
     size = len(body)
     # In a list, one end of nearly every edge is a player other than 0 and 1.
-    binary = all(is_zero(cell) or cell == "1" for row in body for cell in row[:3])
+    binary = not named and all(is_zero(cell) or cell == "1" for row in body for cell in row[:3])
     symmetric = size > 3 and list(zip(*body, strict=False)) == body
-    if not 2 < size < 13 or symmetric or (binary and not named) or _has_empty_diagonal(body):
+    cells = [cell for row in body[:12] for cell in row]
+    sparse = sum(map(is_zero, cells)) > 0.4 * size**2 and (size > 4 or max(map(len, cells)) > 1)
+    if not 2 < size < 13 or symmetric or sparse or binary or _has_empty_diagonal(body):
         return 4
     columns = [Column(body, k) for k in range(min(size, 20))]
     one, other = columns[:2]

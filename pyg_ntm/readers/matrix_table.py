@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyg_ntm.readers.edges import Edges, listed
+from pyg_ntm.readers.edges import Edges, listed, setting
 from pyg_ntm.readers.margins import find_margins
 from pyg_ntm.readers.matrix_edges import matrix_edges
 from pyg_ntm.readers.numbers import MISSING, is_number, parse_numbers, whole_number
-from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.player_names import visible
 from pyg_ntm.readers.table import TOTALS, Row, Table, plain
 
@@ -59,25 +58,25 @@ def match_labels(names: Sequence[str], labels: Row) -> list[int | None]:
     return found
 
 
-def matrix_table_edges(table: Table, layout: Layout, weight: Any, options: Options) -> Edges:
-    top, at, labels, headed = layout
+def matrix_table_edges(table: Table, layout: Layout) -> Edges:
+    (top, at, labels, headed), options = layout, table.options
     headed = top > 0 and (headed or labels is not None)
     table.drop_title(top - headed)
-    in_order = options.flag("skip_rows", table.lines[0])
+    in_order = setting("skip_rows", table.lines[0])
     del table.rows[:headed], table.lines[:headed]
     size = len(table.rows)
     # Every label has a number: the rows' first, and then those that only columns have.
     names = list(labels or map(str, range(size))) if at is None else table.column(at)
     columns = list(range(size))
     if at is not None and labels:
-        table.check_width(len(labels) + 1, options.flag("delimiter"))
+        table.check_width(len(labels) + 1)
         matched, extra = match_labels(names, labels), count(size)
         columns = [next(extra) if row is None else row for row in matched]
         names += [label for label, row in zip(labels, matched, strict=True) if row is None]
     elif not options.format:
         table.notes.append("read as an adjacency matrix, with the columns in the rows' order")
     both = {k for k in columns if k < size}
-    matrix, filled = _entries(table, at, names, columns, both, options)
+    matrix, filled = _entries(table, at, names, columns, both)
 
     totals = _totals(matrix, names, both)
     filled = filled.union(range(size)) if options.format else {k for k in filled if names[k]}
@@ -91,7 +90,7 @@ def matrix_table_edges(table: Table, layout: Layout, weight: Any, options: Optio
             for k in range(min(max(both - totals, default=0), len(columns)))
         )
         square = f"; if the columns are the rows in order, add {in_order}" * (len(columns) == size)
-        table.notes.append(_one_sided(*sides, most and len(both) > 1, square, options))
+        table.notes.append(_one_sided(*sides, most and len(both) > 1, square, options.format))
     if rest := sorted(totals | {k for k, name in enumerate(names) if name}.difference(both, lone)):
         table.notes.append(f"totals and text left out: {listed(names[k] for k in rest)}")
     kept = sorted(both.union(lone if options.format else ()) - totals)
@@ -100,16 +99,11 @@ def matrix_table_edges(table: Table, layout: Layout, weight: Any, options: Optio
         fault = f"two rows or columns are labelled {name!r}" if name else "a label is missing"
         raise ValueError(f"in the matrix, {fault}: give each player one name of its own")
     names = [str(names[k]).replace("\xa0", " ") for k in kept]
-    return replace(matrix_edges(matrix[kept][:, kept], weight, names), notes=table.notes)
+    return replace(matrix_edges(matrix[kept][:, kept], options.weight, names), notes=table.notes)
 
 
 def _entries(
-    table: Table,
-    at: int | None,
-    names: list[str],
-    columns: list[int],
-    both: set[int],
-    options: Options,
+    table: Table, at: int | None, names: list[str], columns: list[int], both: set[int]
 ) -> tuple[sp.csr_array, set[int]]:
     """The matrix over all labels, and which of those outside the square hold numbers."""
     rows = table.rows if at is None else [row[:at] + row[at + 1 :] for row in table.rows]
@@ -132,7 +126,7 @@ def _entries(
     def where(k: int) -> str:
         return f"{table.where(sources[k])}, column {names[targets[k]]!r}"
 
-    values = parse_numbers(cells, where, options, table.delimiter)
+    values = parse_numbers(cells, where, table.options, table.delimiter)
     ends = np.array(sources, int), np.array(targets, int)
     return sp.csr_array((values, ends), shape=(len(names), len(names))), filled
 
@@ -146,18 +140,22 @@ def _totals(matrix: sp.csr_array, names: list[str], both: set[int]) -> set[int]:
             smaller = (matrix.max(0).toarray() > matrix[[k]].toarray()).ravel()[list(both - {k})]
             if k not in both or (k == max(both) and matrix[k, k]) or not smaller.any():
                 found.add(k)
+    # A subtotal of the players may stand before other rows, and hide the grand total.
     core = sorted(both - found)
-    return found | {core[k] for k in find_margins(matrix[core][:, core])}
+    subtotals = [core[: end + 1] for end in range(len(core))[-4:-1] if matrix[core[end], core[end]]]
+    for labels in (*subtotals, core, range(len(names))):
+        part = [k for k in labels if k not in found]
+        extras = [place for place, k in enumerate(part) if k not in both]
+        found |= {part[k] for k in find_margins(matrix[part][:, part], extras)}
+    return found
 
 
-def _one_sided(
-    rows: list[str], columns: list[str], few: bool, square: str, options: Options
-) -> str:
+def _one_sided(rows: list[str], columns: list[str], few: bool, square: str, insisted: Any) -> str:
     """A note on the labels that only one side has, unless they leave too much doubt."""
     sides = {"columns": columns, "rows": rows}
     said = "; ".join(f"only {side} have {listed(some)}" for side, some in sides.items() if some)
-    said, every = f"the matrix's labels differ ({said})", options.flag("format", "matrix")
-    if options.format:
+    said, every = f"the matrix's labels differ ({said})", setting("format", "matrix")
+    if insisted:
         return f"{said}: every label made a player"
     if not few:
         raise ValueError(f"{said}: correct them, or to make each a player set {every}{square}")

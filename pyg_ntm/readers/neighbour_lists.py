@@ -3,46 +3,55 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import dropwhile
-from typing import Any
+from itertools import chain, dropwhile
 
 from pyg_ntm.readers.edges import Edges, choose_attribute, wanted
 from pyg_ntm.readers.end_columns import overlap
-from pyg_ntm.readers.numbers import is_number
+from pyg_ntm.readers.numbers import is_figure, is_number
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.player_names import named_edges
 from pyg_ntm.readers.table import TITLE_ROWS, Reading, Row, Table
 
-# What may part the names within a cell, as in `a: b, c`.
-_MARKS = re.compile(r"\s*(?:[;,|]|:(?![^\s;]))\s*")
+# What may part the names within a cell, as in `a: b, c`, `a -> b` or `a: ['b', 'c']`.
+_MARKS = re.compile(r"""(?:['"]?\s*(?:[;,|\[\]{}]|->|:(?![^\s;]))\s*['"]?)+""")
 _SERIES = re.compile(r".+\n(?P<stem>\D{2,})1\n(?P=stem)2\n(?P=stem)3")  # id, friend1, friend2
 
 
-def neighbour_readings(table: Table, weight: Any, options: Options) -> Iterator[Reading]:
-    top, heads = table.rows[:1000], {row[0] for row in table.rows}
-    marked = any(_MARKS.search(cell) for row in top for cell in row)
-    even = not marked and len({len(row) for row in table.rows}) == 1
-    is_list = even and (len(top[0]) < 3 or 2 * sum(row[-1] in heads for row in top) < len(top))
-    if not options.format and (is_list or len(heads) < len(table.rows) or not all(map(all, top))):
+def neighbour_readings(table: Table) -> Iterator[Reading]:
+    top, options = table.rows[:1000], table.options
+    heads = {row[0] for row in top}
+    if len(heads) == len(top):  # Else a long list of edges would pay for every test below.
+        heads = {row[0] for row in table.rows}
+    if not options.format and (len(heads) < len(table.rows) or not all(map(all, top))):
+        return
+    marked = any(_parted(cell, heads) != (cell,) for row in top for cell in row)
+    even = not (marked or options.format) and len(set(map(len, table.rows))) == 1
+    if even and (len(top[0]) < 3 or 2 * sum(row[-1] in heads for row in top) < len(top)):
         return
     forms = [_body(table.rows, options)]
     if options.format == "sif":  # Cytoscape puts a relation after the first name.
         forms = [(0, [(row[0], *row[2:]) for row in table.rows])]
     elif marked:
-        forms.append(_body([tuple(_MARKS.split(";".join(row))) for row in table.rows], options))
+        forms.append(_body([_parted(";".join(row), heads) for row in table.rows], options))
     scored = [(_points(rows, table.rows[start:]), start, rows) for start, rows in forms]
     points, start, rows = max(scored, key=lambda form: form[0])
     meaning = "a player and its neighbours in each row"
 
     def read() -> Edges:
-        choose_attribute(weight, ())
+        choose_attribute(options.weight, ())
         table.drop_title(start)
         table.notes += [] if options.format else [f"read as {meaning}"]
         ends = [end for row in rows for other in row[1:] for end in (row[0], other)]
         return named_edges(ends, table.notes, [row[0] for row in rows])
 
     points += 12 * bool(start and _SERIES.match("\n".join(table.rows[start - 1])))
-    yield Reading(points - 3 * wanted(weight), meaning, {"format": "adjlist"}, read)
+    yield Reading(points - 3 * wanted(options.weight), meaning, {"format": "adjlist"}, read)
+
+
+def _parted(text: str, heads: set[str]) -> Row:
+    """The names in the text. Spaces part them too, if every word is a player."""
+    parts = [part.split() if set(part.split()) <= heads else [part] for part in _MARKS.split(text)]
+    return tuple(chain.from_iterable(parts))
 
 
 def _body(rows: list[Row], options: Options) -> tuple[int, list[Row]]:
@@ -65,7 +74,8 @@ def _points(rows: list[Row], as_given: list[Row]) -> float:
     if len(heads) < len(rows) or not 0 < len(pairs) == sum(map(len, rows)) - len(rows):
         return -20
     cover = sum(name in heads for _, name in pairs) / len(pairs)
-    kinds = {(is_number(name), name.isdecimal()) for name in [*later - heads, *heads][:5000]}
+    names = [*{name for _, name in pairs} - heads, *heads][:5000]
+    kinds = {(is_figure(name), name.isdecimal()) for name in names}
     if (True, False) in kinds or (cover < 1 and (len(kinds) > 1 or not later)):
         return -20
     words, loops = kinds != {(True, True)}, any(a == b for a, b in pairs)
@@ -76,6 +86,7 @@ def _points(rows: list[Row], as_given: list[Row]) -> float:
         0.6 * (words and 2 * len(later & heads) > len(later) and cover > 0.6),
         0.3 * (len(widths) > 2) + 0.5 * (1 in widths and cover == 1),
         cover == 1 and ":" in as_given[0][0] and ":" not in rows[0][0],
+        1.5 * (len(widths) > 1 and "->" in as_given[0] and "->" not in rows[0]),
         0.5 * (min(widths) > 3 and overlap(later, heads) > 0.7),
     )
     return 6 * sum(evidence) + 4 * cover - 7 - 6 * (loops and 1 not in widths)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,10 @@ def is_number(cell: str) -> bool:
     return cell.isdecimal() or bool(_readings(cell))
 
 
+def is_figure(cell: str) -> bool:
+    return is_number(cell) or bool(DATE.fullmatch(cell))
+
+
 def whole_number(cell: str, otherwise: Any = None) -> Any:
     if cell.isdecimal() and len(cell) < 30:
         return int(cell)
@@ -71,54 +76,34 @@ def _readings(cell: str) -> dict[str, float]:
     }
 
 
-def _plain_decimal_commas(cells: Sequence[str]) -> bool:
-    """Whether all are like 12 or 12,5, and some comma cannot be parting thousands."""
-    return all(map(_PLAIN_COMMA.fullmatch, cells)) and any(
-        list(_readings(cell)) == [","] for cell in cells
-    )
-
-
 def parse_numbers(
     cells: Sequence[str], where: Callable[[int], str], options: Options, delimiter: str | None
 ) -> np.ndarray:
     """The cells' values. One such as 1,234 takes the decimal mark that the others show."""
     usual = options.decimal or (None if delimiter == ";" else ".")
     if usual == ".":
-        try:
+        with suppress(ValueError):
             return np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            pass
-
-    if options.decimal != "." and _plain_decimal_commas(cells):
+    # The quick way, if all are like 12 or 12,5 and some comma cannot be parting thousands.
+    commas = options.decimal != "." and all(map(_PLAIN_COMMA.fullmatch, cells))
+    if commas and any("," in cell and list(_readings(cell)) == [","] for cell in cells):
         return np.array([float(cell.replace(",", ".")) for cell in cells])
 
+    readings = list(map(_readings, cells))
+    shown = {mark for found in readings if len(found) == 1 for mark in found}
     values = np.empty(len(cells))
-    shown: set[str] = set()
-    doubtful: dict[int, dict[str, float]] = {}
-    for index, cell in enumerate(cells):
-        readings = _readings(cell)
-        if not readings or (options.decimal and options.decimal not in readings):
-            found = f"{listed([cell])} is not a number" if cell else "the number is missing"
-            mark = f" with {options.flag('decimal', options.decimal)}" if readings else ""
-            raise ValueError(f"{where(index)}: {found}{mark}; correct it")
-        if options.decimal:
-            values[index] = readings[options.decimal]
-        elif len(readings) == 1:
-            ((mark, values[index]),) = readings.items()
-            shown.add(mark)
-        elif readings["."] == readings[","]:
-            values[index] = readings["."]
-        else:
-            doubtful[index] = readings
-    for index, readings in doubtful.items():
-        if len(shown) == 1:
-            values[index] = readings[next(iter(shown))]
-        elif not shown and usual and "," not in cells[index]:
-            values[index] = readings["."]
-        else:
+    for index, (cell, found) in enumerate(zip(cells, readings, strict=True)):
+        marks = options.decimal or (len(found) > 1 and (shown or ("," not in cell and usual)))
+        possible = {found[mark] for mark in marks or found if mark in found}
+        if not possible:
+            fault = f"{listed([cell])} is not a number" if cell else "the number is missing"
+            mark = f" with {options.flag('decimal', options.decimal)}" if found else ""
+            raise ValueError(f"{where(index)}: {fault}{mark}; correct it")
+        if len(possible) > 1:
             raise ValueError(
-                f"{where(index)}: {cells[index]!r} is {readings['.']:g} with a decimal point and "
-                f"{readings[',']:g} with a decimal comma: set {options.flag('decimal', 'point')} "
+                f"{where(index)}: {cell!r} is {found['.']:g} with a decimal point and "
+                f"{found[',']:g} with a decimal comma: set {options.flag('decimal', 'point')} "
                 f"or {options.flag('decimal', 'comma')}"
             )
+        values[index] = possible.pop()
     return values

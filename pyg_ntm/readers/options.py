@@ -1,6 +1,5 @@
 """The options that settle how an ambiguous file is read."""
 
-import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +28,8 @@ class Options:
     sheet: str | int | None = None
     #: How the command line's flags for this file begin.
     prefix: str = "--"
+    #: Which weights are asked for, as this is evidence for a reading too.
+    weight: Any = None
 
     @classmethod
     def given(cls, keywords: dict[str, Any]) -> "Options":
@@ -41,7 +42,7 @@ class Options:
             checks.option("format", self.format, FORMATS)
         if self.encoding is not None:
             try:
-                "".encode(codecs.lookup(self.encoding).name)
+                "".encode(self.encoding)
             except (LookupError, TypeError):
                 raise ValueError(
                     f"unknown encoding {self.encoding!r}: try 'utf-8', 'cp1252' or 'cp1250'"

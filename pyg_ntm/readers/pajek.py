@@ -6,6 +6,7 @@ over the sections that list neighbours.
 
 import html
 import re
+from itertools import takewhile
 from typing import Any
 
 from pyg_ntm.readers.declared_graph import Records
@@ -30,7 +31,11 @@ def pajek_edges(text: str, weight: Any) -> Edges:
                 records.notes.append(f"only the first network read, up to line {line}")
                 break
             if section == "vertices":
-                size, first_mode = _sizes(sizes, line)
+                # A second number counts the first side of a two-mode network.
+                size, first_mode, *_ = *map(int, takewhile(str.isdecimal, sizes)), 0, 0
+                if not "".join(sizes[:1]).isdecimal():
+                    raise ValueError(f"line {line}: *Vertices must be followed by their number")
+                check_size(size)
                 records.labels, sized = dict.fromkeys(map(str, range(1, size + 1)), ""), True
             elif section in _SECTIONS and not sized:
                 raise ValueError(f"line {line}: *Vertices and their number must come first")
@@ -51,14 +56,6 @@ def pajek_edges(text: str, weight: Any) -> Edges:
     if not sized:
         raise ValueError("there is no *Vertices line, so this is not a Pajek file")
     return records.edges()
-
-
-def _sizes(words: list[str], line: int) -> tuple[int, int]:
-    """The number of vertices, and how many of them make the first side of a two-mode network."""
-    if not words or not words[0].isdecimal():
-        raise ValueError(f"line {line}: *Vertices must be followed by their number")
-    check_size(int(words[0]))
-    return int(words[0]), int(words[1]) if words[1:] and words[1].isdecimal() else 0
 
 
 def _vertex(word: str) -> str:

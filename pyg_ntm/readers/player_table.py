@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Collection, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from pyg_ntm.readers.decoding import decode, naming_file, read_bytes
 from pyg_ntm.readers.delimited_text import text_table
 from pyg_ntm.readers.edges import counted, listed
-from pyg_ntm.readers.numbers import is_number, parse_numbers
+from pyg_ntm.readers.numbers import is_number
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.player_names import visible
 from pyg_ntm.readers.table import Row, Table, plain
 from pyg_ntm.readers.workbook import is_workbook, workbook_table
 
+#: None takes every column of numbers.
+_Parameters = Collection[str] | None
 _NAME_HEADINGS = ("name", "player", "label", "node", "id")
 _GREEK = {"σ": "sigma", "ε": "eps", "ϵ": "eps", "μ": "mu", "ν": "nu", "δ": "delta", "θ": "theta"}
 
@@ -22,7 +25,7 @@ _GREEK = {"σ": "sigma", "ε": "eps", "ϵ": "eps", "μ": "mu", "ν": "nu", "δ":
 def player_parameters(
     path: Any,
     names: Sequence[Any],
-    parameters: Collection[str] | None,
+    parameters: _Parameters,
     options: Options,
     notes: list[str],
     isolated: list[str] | None,
@@ -41,12 +44,12 @@ def player_parameters(
         else:
             table = text_table(decode(content, options, notes), options, is_header)
         players = _Players(names)
-        header = _take_header(table, players, parameters, options)
+        header = _take_header(table, players, parameters)
         table.drop_total(lambda row: players.find(next(filter(None, row))) is None)
-        name_column = _name_column(table, header, players, parameters, options)
-        chosen = _parameter_columns(table, header, name_column, parameters, options)
+        name_column = _name_column(table, header, players, parameters)
+        chosen = _parameter_columns(table, header, name_column, parameters)
         rows = players.rows(table, name_column, isolated)
-        values = _read_values(table, chosen, options)[:, rows]
+        values = _read_values(table, chosen)[:, rows]
     notes += table.notes
     return dict(zip(chosen, values, strict=True))
 
@@ -57,18 +60,13 @@ class _Players:
     def __init__(self, names: Sequence[Any]) -> None:
         self.names = [str(name) for name in names]
         self._exact = {name: player for player, name in enumerate(self.names)}
-        self._loose = {self._key(name): player for player, name in enumerate(self.names)}
+        self._loose = {_key(name): player for player, name in enumerate(self.names)}
         if len(self._exact) < len(self.names):
             raise ValueError("two of the graph's players have the same name as text: rename one")
 
-    @staticmethod
-    def _key(name: str) -> str:
-        # An apostrophe in front is how a spreadsheet is told that a name is text.
-        return visible(name).removeprefix("'")
-
     def find(self, cell: str) -> int | None:
         player = self._exact.get(cell)
-        return self._loose.get(self._key(cell)) if player is None else player
+        return self._loose.get(_key(cell)) if player is None else player
 
     def rows(self, table: Table, column: int, isolated: list[str] | None) -> list[int]:
         """Each player's row. Unknown names go to `isolated`, if no player lacks a row."""
@@ -87,8 +85,7 @@ class _Players:
                     f"{table.where(row)}: {cell!r} is already on {table.where(rows[player])}; "
                     "keep one row for each player"
                 )
-        missing = [name for player, name in enumerate(self.names) if player not in rows]
-        if missing:
+        if missing := [name for player, name in enumerate(self.names) if player not in rows]:
             raise ValueError(
                 f"the table ends at {table.where(-1)} with {counted(len(missing), 'player')} "
                 f"missing: add a row for {listed(missing)}"
@@ -105,35 +102,36 @@ class _Players:
         return f"the graph has no player {listed([cell])}; {hint}"
 
 
-def _parameter(heading: str, parameters: Collection[str] | None) -> str | None:
+def _key(name: str) -> str:
+    return visible(name).removeprefix("'")  # So a spreadsheet is told that a name is text.
+
+
+def _parameter(heading: str, parameters: _Parameters) -> str | None:
     if parameters is None or heading in parameters:
         return heading if parameters else None
     word = _GREEK.get(heading.casefold(), heading.casefold()).replace(" ", "_").replace("-", "_")
     return next((name for name in parameters if name.casefold() == word), None)
 
 
-def _take_header(
-    table: Table, players: _Players, parameters: Collection[str] | None, options: Options
-) -> Row:
+def _take_header(table: Table, players: _Players, parameters: _Parameters) -> Row:
     """Take the title and the header off the table, and return the header."""
     if not table.rows:
         raise ValueError("the table is empty: it needs a header, and a row for each player")
+    columns = table.options.columns
 
     def is_record(row: Row) -> bool:
-        if options.columns and len(row) != len(options.columns):
-            return False
-        filled = [cell for cell in row if cell]
-        return any(map(is_number, filled)) and any(players.find(c) is not None for c in filled)
+        known = any(players.find(cell) is not None for cell in row if cell)
+        return known and any(map(is_number, row)) and len(row) == len(columns or row)
 
     def is_header(row: Row) -> bool:
         named = any(_parameter(cell, parameters) for cell in row)
         return len(row) > 1 and named and not any(map(is_number, row))
 
-    if options.columns:
+    if columns:
         # A row with a number in it is data, even if its player is unknown.
         start = table.find(lambda row: is_record(row) or any(map(is_number, row[1:])))
         table.drop_title(start or 0)
-        return tuple(map(str, options.columns))
+        return tuple(map(str, columns))
     first = table.find(is_record)
     above = list(enumerate(table.rows[: 1 if first is None else first]))[::-1]
     worded = [k for k, row in above if len(row) > 1 and not any(map(is_number, row))]
@@ -144,7 +142,7 @@ def _take_header(
     if start is None and not worded:
         raise ValueError(
             f"no header names the parameters above {table.where(first or 0)}: add one, or name "
-            f"the columns, as in {options.flag('columns', 'name,' + min(parameters or 'a'))}"
+            f"the columns, as in {table.options.flag('columns', 'name,' + min(parameters or 'a'))}"
         )
     table.drop_title(worded[0] if start is None else start)
     header = table.take_header()
@@ -153,27 +151,18 @@ def _take_header(
     return header
 
 
-def _name_column(
-    table: Table,
-    header: Row,
-    players: _Players,
-    parameters: Collection[str] | None,
-    options: Options,
-) -> int:
+def _name_column(table: Table, header: Row, players: _Players, parameters: _Parameters) -> int:
     """The column that names the most players."""
-    table.check_width(len(header), options.flag("delimiter"))
-    possible = [
-        k for k, cell in enumerate(header) if cell != "-" and not _parameter(cell, parameters)
-    ]
+    table.check_width(len(header))
+    possible = [k for k, c in enumerate(header) if c != "-" and not _parameter(c, parameters)]
     if not possible:
         raise ValueError(f"none of {listed(header)} holds the players' names: add a column 'name'")
     found = {k: [players.find(cell) for cell in table.column(k)] for k in possible}
     matches = {k: len(set(found[k]) - {None}) for k in possible}
     # A column that says it holds the names wins over a row number that happens to fit.
-    for heading in _NAME_HEADINGS[:2]:
-        for k in possible:
-            if plain(header[k]) == heading and (matches[k] or options.columns):
-                return k
+    for heading, k in product(_NAME_HEADINGS[:2], possible):
+        if plain(header[k]) == heading and (matches[k] or table.options.columns):
+            return k
     titled = [k for k in possible if plain(header[k]) not in ("", "index", "row", "unnamed0")]
     possible = [k for k in titled if matches[k]] or possible
     best = [k for k in possible if matches[k] == max(matches[other] for other in possible)]
@@ -181,17 +170,13 @@ def _name_column(
     if matches[best[0]] and any(found[k] != found[best[0]] for k in best):
         raise ValueError(
             f"each of {listed(header[k] for k in best)} could hold the players' names: "
-            f"call the right one 'name', in the file or with {options.flag('columns')}"
+            f"call the right one 'name', in the file or with {table.options.flag('columns')}"
         )
     return best[0]
 
 
 def _parameter_columns(
-    table: Table,
-    header: Row,
-    name_column: int,
-    parameters: Collection[str] | None,
-    options: Options,
+    table: Table, header: Row, name_column: int, parameters: _Parameters
 ) -> dict[str, int]:
     chosen: dict[str, int] = {}
     ignored: dict[str, bool] = {}
@@ -210,7 +195,7 @@ def _parameter_columns(
         if numeric and (meant := _misspelt(heading, unset)):
             raise ValueError(
                 f"the column {heading!r} is not a parameter; did you mean {listed(meant)}? Rename "
-                f"or remove it, or give it the name '-' in {options.flag('columns')}"
+                f"or remove it, or give it the name '-' in {table.options.flag('columns')}"
             )
     valid = f"; the game's parameters are {listed(parameters, 20)}" if parameters else ""
     if not chosen:
@@ -237,16 +222,10 @@ def _misspelt(heading: str, parameters: list[str]) -> list[str]:
     return [name for name in parameters if is_close(plain(name))]
 
 
-def _read_values(table: Table, chosen: dict[str, int], options: Options) -> np.ndarray:
-    """All columns at once, so that one may show the decimal mark of another."""
-    names, rows = list(chosen), len(table.rows)
-    cells = [cell for index in chosen.values() for cell in table.column(index)]
-
-    def where(index: int) -> str:
-        return f"{table.where(index % rows)}, column {names[index // rows]!r}"
-
-    values = parse_numbers(cells, where, options, table.delimiter)
-    if not np.isfinite(values).all():
-        index = int(np.isfinite(values).argmin())
-        raise ValueError(f"{where(index)}: {cells[index]!r} is not a finite number; correct it")
-    return values.reshape(len(names), rows)
+def _read_values(table: Table, chosen: dict[str, int]) -> np.ndarray:
+    values = table.numbers({f"column {name!r}": index for name, index in chosen.items()})
+    for column, row in np.argwhere(~np.isfinite(values)):
+        name, index = list(chosen.items())[column]
+        fault = f"{table.rows[row][index]!r} is not a finite number"
+        raise ValueError(f"{table.where(row)}, column {name!r}: {fault}; correct it")
+    return values

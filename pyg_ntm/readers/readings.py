@@ -7,15 +7,14 @@ unless its header speaks for it, so another shape needs evidence to win. A close
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from itertools import starmap
 
 import numpy as np
 
 from pyg_ntm.readers.edge_list import list_readings
-from pyg_ntm.readers.edges import Edges
+from pyg_ntm.readers.edges import Edges, setting
 from pyg_ntm.readers.matrix_layout import matrix_readings
 from pyg_ntm.readers.neighbour_lists import neighbour_readings
-from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.table import Reading, Table
 from pyg_ntm.readers.two_rows import two_row_readings
 
@@ -30,37 +29,34 @@ _SHAPES = {
 }
 
 
-def table_edges(table: Table, weight: Any, options: Options) -> Edges:
+def table_edges(table: Table) -> Edges:
     if not table.rows:
         raise ValueError("the graph is empty: there are no rows but comments and blank ones")
-    named = options.format or (None if options.columns is None else "edgelist")
+    named = table.options.format or (None if table.options.columns is None else "edgelist")
     if named and named not in _SHAPES:
-        raise ValueError(f"this is a table, and not {named}: leave out {options.flag('format')}")
+        raise ValueError(f"this is a table, and not {named}: leave out {setting('format')}")
     shapes = [_SHAPES[named]] if named else dict.fromkeys(_SHAPES.values())
-    readings = [reading for shape in shapes for reading in shape(table.copy(), weight, options)]
+    readings = [reading for shape in shapes for reading in shape(table.copy())]
     best, *others = sorted(readings, key=lambda reading: -reading.points)
     rivals = [reading for reading in others if best.points - reading.points < _LEAD][:3]
-    if rivals:
-        found = list(_distinct([best, *rivals], table, weight, options))
-        if len(found) > 1:
-            choices = "; ".join(
-                f"for {one.meaning}, set "
-                + " and ".join(options.flag(*item) for item in one.options.items())
-                for one in found
-            )
-            raise ValueError(f"the table can be read in {len(found)} ways: {choices}")
+    if rivals and len(found := list(_distinct([best, *rivals], table))) > 1:
+        choices = "; ".join(
+            f"for {one.meaning}, set " + " and ".join(starmap(setting, one.options.items()))
+            for one in found
+        )
+        raise ValueError(f"the table can be read in {len(found)} ways: {choices}")
     return best.read()
 
 
-def _distinct(close: list[Reading], table: Table, weight: Any, given: Options) -> Iterator[Reading]:
+def _distinct(close: list[Reading], table: Table) -> Iterator[Reading]:
     """Those readings whose options work, and give a graph that no earlier one gave."""
     seen: list[np.ndarray] = []
     for reading in close:
-        asked = replace(given, **reading.options)
-        if asked == given:
+        asked = replace(table.options, **reading.options)
+        if asked == table.options:
             continue
         with suppress(ValueError):
-            edges = table_edges(table, weight, asked)
+            edges = table_edges(replace(table, options=asked))
             ends = np.stack([edges.source, edges.target])
             if not any(np.array_equal(ends, other) for other in seen):
                 seen.append(ends)

@@ -11,7 +11,7 @@ from pyg_ntm.readers.decoding import check_bytes
 from pyg_ntm.readers.edges import listed
 from pyg_ntm.readers.numbers import StoredNumber
 from pyg_ntm.readers.options import Options
-from pyg_ntm.readers.table import HeaderTest, Row, Table, trimmed
+from pyg_ntm.readers.table import HeaderTest, Row, Table, find_named, trimmed
 
 # Empty cells cost nothing in the file, so its size alone does not bound the work.
 MAX_CELLS = 100_000_000
@@ -23,18 +23,19 @@ def is_workbook(content: bytes) -> bool:
 
 def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> Table:
     """The sheet that was asked for, or else the only one with the kind of table that is sought."""
-    _check_archive(content)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # openpyxl warns of styles, which do not matter here.
-        try:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl warns of styles, which do not matter here.
             tables = _read_sheets(content, options)
-        except ValueError:
-            raise
-        except Exception as error:  # A damaged workbook can raise anything from within openpyxl.
-            raise ValueError(f"the workbook is damaged ({error!r}): save it again") from None
+    except zipfile.BadZipFile:
+        raise ValueError("the workbook or archive is cut short: get a fresh copy") from None
+    except ValueError:
+        raise
+    except Exception as error:  # A damaged workbook can raise anything from within openpyxl.
+        raise ValueError(f"the workbook is damaged ({error!r}): save it again") from None
     filled = [name for name, table in tables.items() if table.rows]
     if len(filled) < 2:
-        return tables[filled[0]] if filled else Table([], [])
+        return tables[filled[0]] if filled else Table([], [], options)
     likely = [name for name in filled if tables[name].find(is_header) is not None]
     likely = likely or [name for name in filled if max(map(len, tables[name].rows)) > 1]
     if len(likely) != 1:
@@ -48,49 +49,30 @@ def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> T
     return table
 
 
-def _check_archive(content: bytes) -> None:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = archive.infolist()
-    except zipfile.BadZipFile:
-        raise ValueError("the workbook or archive is cut short: get a fresh copy") from None
+def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
+    from openpyxl import load_workbook  # Slow to import, and rarely needed.
+
+    members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     check_bytes(sum(member.file_size for member in members))
     if not any(member.filename.startswith("xl/") for member in members):
         raise ValueError(
             "this is a zip archive and not an .xlsx workbook: unpack it, or save it as .xlsx or CSV"
         )
-
-
-def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
-    from openpyxl import load_workbook  # Slow to import, and rarely needed.
-
-    formulas = load_workbook(io.BytesIO(content), read_only=True)
-    results = None
-    tables = {}
-    for sheet in _chosen_sheets(formulas.worksheets, options):
+    sheets = load_workbook(io.BytesIO(content), read_only=True).worksheets
+    chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    if options.sheet is not None:
+        names, flag = [sheet.title for sheet in sheets], options.flag("sheet")
+        chosen = [sheets[find_named(options.sheet, names, len(names), "sheet", flag)]]
+    results, tables = None, {}
+    for sheet in chosen:
         rows = _read_cells(sheet)
         if any(cell.startswith("=") for row in rows.values() for cell in row):
             results = results or load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             rows = _read_cells(results[sheet.title], rows)
         skip = options.skip_rows or 0
         rows = {line: row for line, row in rows.items() if line > skip and not _is_comment(row)}
-        tables[sheet.title] = Table(list(rows.values()), list(rows), unit="row")
-        tables[sheet.title].drop_margin()
+        tables[sheet.title] = Table(list(rows.values()), list(rows), options, unit="row").tidy()
     return tables
-
-
-def _chosen_sheets(sheets: list[Any], options: Options) -> list[Any]:
-    if options.sheet is None:
-        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    asked = str(options.sheet).strip().casefold()
-    chosen = [sheet for sheet in sheets if sheet.title.strip().casefold() == asked]
-    chosen = chosen or [sheet for number, sheet in enumerate(sheets, 1) if str(number) == asked]
-    if not chosen:
-        raise ValueError(
-            f"there is no sheet {options.sheet!r}: set {options.flag('sheet')} to one of "
-            f"{listed(sheet.title for sheet in sheets)}"
-        )
-    return chosen
 
 
 def _read_cells(sheet: Any, formulas: dict[int, Row] | None = None) -> dict[int, Row]:

@@ -34,6 +34,7 @@ def read(tmp_path):
         CLEAN.replace("ü", "u\u0308").replace("007", "'007"),
         CLEAN.replace("name", ""),
         "# " + CLEAN,
+        CLEAN.replace("sigma\n", "sigma\n-,[1/year],%\n"),
         "Parameters, May\nYear,2024\n\n" + CLEAN,
         " Σ , Bank ,A,Country,Assets\n3,Zürich,30%,CH,9\n\n1, NA ,10%,NA,8\n2,007,20%,UK,7\n",
     ],

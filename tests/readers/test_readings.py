@@ -74,11 +74,25 @@ def remedies(message):
         ("Firm,Partner,From,To/A,B,2001,2004/B,C,2004,2009/C,A,2001,2009", TRIANGLE),
         ("origin,dest,2018,2019/A,B,1,2/B,C,4,5/C,A,7,8", TRIANGLE),
         ("case_id,infector,onset/A1,,2020-01-01/A2,A1,2020-01-04/A3,,2020-01-05", "A1-A2 A3"),
+        ("id,onset,by/ann,2020-01-01,-/bob,2020-01-04,ann/cy,2020-01-05,unknown", "ann-bob cy"),
+        ("7,A,B/7,A,C/9,B,C", TRIANGLE),
+        # Ruled lines and units are no edges, but names may look like them.
+        ("from,to,weight/-,-,-/A,B,1/B,C,2/C,A,3", TRIANGLE),
+        ("giver,taker,size/[-],[-],[kg]/A,B,1/B,C,2/C,A,3", TRIANGLE),
+        ("from,to,amount/code,code,EUR/A,B,1/B,C,2/C,A,3", TRIANGLE),
+        ("| from | to |/|:---|---:|/| A | B |/| B | C |/| C | A |", TRIANGLE),
+        ("Geber Nehmer Betrag/===== ====== ======/A B 1.5/B C 2/C A 3/=====", TRIANGLE),
+        ("from;to/(0,0);(0,1)/(0,1);(1,1)/(1,1);(1,0)", "(0,0)-(0,1) (0,1)-(1,1) (1,1)-(1,0)"),
+        ("from,to,weight/A,A,1/B,C,2/C,D,3", "B-C C-D A"),
         # Two sides, and stars, whose weights may look like names.
         ("ann chess/bob chess/bob golf", "ann-chess bob-chess bob-golf"),
         ("1 101 3/1 102 1/2 101 2/3 103 1", "1-101 1-102 2-101 3-103"),
         ("1 4 5/2 5 4/3 4 2/3 6 1", "1-4 2-5 3-4 3-6"),
         ("0 1 2/0 2 1/0 3 2/0 4 3", "0-1 0-2 0-3 0-4"),
+        (
+            "11 71 1 1/25 71 2 1/38 72 1 2/44 75 2 2/59 72 1 1/63 75 2 1",
+            "71-11-25 72-38-59 75-44-63",
+        ),
         # Margins, and what only rows or only columns have.
         (",A,B,C,All/A,0,5,1,6/B,2,0,4,6/C,0,3,0,3/All,2,8,5,15", TRIANGLE),
         (",World,A,B,C/World,,2,8,5/A,6,0,5,1/B,6,2,0,4/C,3,0,3,0", TRIANGLE),
@@ -95,10 +109,22 @@ def remedies(message):
         (",A,B,Homes,Output/A,1,2,7,10/B,3,4,13,20/Wages,6,14,0,20/Output,10,20,20,50", "A-B"),
         ("from,to,value/A,World,6/A,B,5/A,C,1/B,World,7/B,A,3/B,C,4", TRIANGLE),
         ("code,name,01,02,Final use/01,Farms,1,2,9/02,Mills,4,5,9/VA,Wages,3,3,", "01-02"),
+        ("from,to,value/A,B,5/B,C,7/C,A,9/All lenders,All borrowers,21", TRIANGLE),
+        ("from,to,value/A,B,5/A,C,1/B,C,4/C,A,9/A,World,6/B,World,4/C,World,9", TRIANGLE),
+        (
+            ",A,B,C,Sectors,Homes,Output/A,1,2,3,6,4,10/B,4,5,6,15,5,20/C,7,8,9,24,6,30/"
+            "Sectors,12,15,18,45,15,60/Wages,9,5,4,18,,/Output,21,20,22,63,,",
+            TRIANGLE,
+        ),
         # Players that are no margins.
+        ("from,to,value/A,B,1/B,C,1/C,A,1/D,E,3", TRIANGLE + " D-E"),
         (",A,B,Total/A,0,5,1/B,2,0,4/Total,1,3,0", "A-B A-Total B-Total"),
         (",A,B,World/A,0,5,9/B,2,0,4/World,7,8,0", "A-B A-World B-World"),
         (",A,B,C/A,,1,1/B,1,,1/C,1,1,", TRIANGLE),
+        # Matrices with numbers as labels, on one side or without a corner.
+        ("11 0 5 0 0/12 0 0 7 0/13 9 0 0 0/14 0 0 3 0", "11-12 12-13 11-13 13-14"),
+        ("11 12 13/11 4 5 1/12 2 6 7/13 9 3 8", "11-12 12-13 11-13"),
+        ("16 0 49/0 40 0/0 90 17", "0-2 1-2"),
         # R and pandas.
         ('"","V1","V2","V3"/"1",0,1,1/"2",1,0,0/"3",1,0,0', "1-2 1-3"),
         ('"V1" "V2" "V3"/"A" 4 1 1/"B" 1 7 2/"C" 1 5 9', TRIANGLE),
@@ -111,7 +137,11 @@ def remedies(message):
         ("0 1 1 3/1 0 3 1", "0-1 1-3 2"),
         (",0,1,2,3/0,0,1,1,2/1,2,3,4,3", "0-2 1-3 1-4 2-3"),
         ("source,A,B,C/target,B,C,A", TRIANGLE),
+        ("5 7 7 9/7 8 9 5/0.5 1.5 2 2.5", "5-7 7-8 7-9 9-5"),
         # Neighbours.
+        ("A -> B, C/B -> C", TRIANGLE),
+        ("0: [1, 2]/1: [0]/2: [0]", "0-1 0-2"),
+        ("node,neighbours/a,b c/b,a/c,a d/d,c", "a-b a-c c-d"),
         ("a b c d/b a c d/c a b e/d b e a/e c d", "a-b a-c a-d b-c b-d c-e d-e"),
         ("0 1 2 3/1 2 3/2 3/3/4", K4 + " 4"),
         ("0 1 2 3/1/2/3", "0-1 0-2 0-3"),
@@ -203,6 +233,15 @@ def test_random_graphs_survive_each_shape(read, seed):
         assert same(read("/".join(",".join(map(str, row)) for row in rows))[0], graph), rows
 
 
+@pytest.mark.parametrize("players", [100, 20_000])
+def test_a_sample_of_a_long_list_finds_its_ends(read, players):
+    graph = nx.relabel_nodes(nx.cycle_graph(players), lambda k: str(k + 1))
+    edges = random.Random(0).sample(list(graph.edges), players)
+    for row in ("{1} {2} {3}", "{0} {1} {2}"):
+        rows = (row.format(10**6 + 20 * k, *edge, k % 7 + 1) for k, edge in enumerate(edges))
+        assert same(read("/".join(rows))[0], graph)
+
+
 def test_a_suffix_tells_lists_of_neighbours(read):
     assert same(read("a pp b c/d pd b/e", "graph.sif")[0], "a-b a-c d-b e")
     assert same(read("a b c/d e f", "graph.adjlist")[0], "a-b a-c d-e d-f")
@@ -220,6 +259,14 @@ def test_what_numpy_writes(read, tmp_path, shape):
             tmp_path / "graph.npy", {"edge_index": index, "rows": index.T, "matrix": matrix}[shape]
         )
     assert same(read(None, "graph.npy")[0], "0-1 0-2 1-2 2-3")
+
+
+@pytest.mark.parametrize(
+    "rows", [[[0, 1, 0.5], [1, 2, 2.5], [2, 3, 1.5]], [["from", "to"], [0, 1], [1, 2], [2, 3]]]
+)
+def test_a_numpy_list_may_be_square_or_have_a_header(read, tmp_path, rows):
+    np.save(tmp_path / "graph.npy", rows)
+    assert same(read(None, "graph.npy")[0], "0-1 1-2 2-3")
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,7 @@ SPELLINGS = {
     "margin": ",source,target,weight\n,NA,007,1.5\n,007,Zürich,2000\n",
     "extra columns": 'Id,Weight,Target,Note,Source\n1,1.5,007,"a\nb",NA\n2,2000,Zürich,,007\n',
     "index column": ",p,q,size\n0,NA,007,1.5\n1,007,Zürich,2000\n",
+    "units": CLEAN.replace("\nNA", "\n,,(EUR m)\nNA"),
     "total": CLEAN + "Total,,2001.5\n",
     "joined": CLEAN.replace("007,Z", "source,target,weight\n007,Z"),
     "comments": "# a graph\n% of three\nNA  007\t1.5 # first\n# more\n007 Zürich 2e3\n",
@@ -77,6 +78,7 @@ SPELLINGS = {
     "networkx": "NA 007 {'weight': 1.5, 'a': 1}\n007 Zürich {'weight': np.float64(2000.0)}\n",
     "matrix": MATRIX,
     "matrix with corner": "Exposures\nlender/borrower" + MATRIX,
+    "matrix with units": MATRIX.replace("\nNA", "\n,-,-,-\nNA"),
     "matrix reordered": ";ZÜRICH;na;007\nNA;;-;1,5\n007;2 000;1,5;x\nZürich;;;2000\n",
     "matrix without corner": MATRIX[1:].replace(",", " "),
     "matrix with totals": ",NA,007,Zürich,Total\nNA,,1.5,,1.5\n007,,,2000,2000\nZürich,,,,0\n"
@@ -173,6 +175,9 @@ def test_random_graphs_survive_as_lists_and_matrices(read, delimiter):
         ("Source,Target,Type\na,b,Directed\n", "directions dropped"),
         ("a,b\na,b\n", "1 repeated edge merged"),
         ("from,to\na,b\nSource: ECB, 2024\n", "footnote"),
+        ("from,to,value\n-,-,EUR\na,b,1\n", "line 2 ('-', '-', 'EUR') skipped as units"),
+        ("from,to,value\nGiver,Taker,Sum\na,b,1\n", "if a row of headings"),
+        ("day,bank\n2024-01-05,a\n2024-01-06,a\n2024-01-06,b\n", "'2024-01-05' read as a player"),
         ("7 6\n" + "".join(f"{k} {k + 1}\n" for k in range(6)), "--skip-rows 1"),
         ("a,b\nb,b\n", "1 self-loop removed"),
         ("a,b\n#tag,b\n", "'#tag,b' skipped"),
@@ -241,6 +246,8 @@ def test_a_lone_separator_is_not_guessed(read, cell, point, comma):
         (MATRIX.replace("0,1.5,0", "0,?,0"), "line 2, column '007'"),
         ("name,a,sigma\nx,0.1,0.5\ny,0.2,0.4\n", "its players would be 'x', '0.1'"),
         ("0 1 0 1\n1 0 1 0\n0 1 0 1\n", "3 rows and 4 columns"),
+        ("0 2 3 0 0\n0 0 4 0 0\n0 0 0 5 0\n0 0 0 0 6\n", "4 rows and 5 columns"),
+        ("(0, 1)\n(1, 2)\n", "remove the brackets"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not a text file"),
         (b"PK\x03\x04 and no more", "cut short"),
@@ -257,6 +264,13 @@ def test_a_workbook_shows_names_as_its_cells_do(read):
     book = workbook(one=[["from", "to", "weight"], [7, 8.0, 1.234]])
     book.active["A2"].number_format = "000"
     assert read(book, weight=True, decimal=",")[:2] == (["007", "8"], [[0, 1.234], [1.234, 0]])
+
+
+def test_a_sheet_is_chosen_by_name_or_number(read):
+    book = workbook(old=[["a", "b"]], new=[["c", "d"]])
+    assert read(book, sheet="NEW")[0] == read(book, sheet=2)[0] == ["c", "d"]
+    with pytest.raises(ValueError, match="no sheet 3.*'old', 'new'"):
+        read(book, sheet=3)
 
 
 def test_sizes_past_the_limit_are_refused_even_when_compressed(read, monkeypatch):
