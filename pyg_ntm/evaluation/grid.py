@@ -47,7 +47,8 @@ def grid_error(
         return math.nan
     with torch.inference_mode(False), torch.no_grad():
         colours = min(stepper.players, 4 if stepper.players <= 2000 else 2)
-        count = round(min(max(_FIRST_ROUND / (8 * colours * path_work(stepper)), 6), 48))
+        fewest = 6 if stepper.players <= 2000 else 4 if stepper.players <= 20_000 else 3
+        count = round(min(max(_FIRST_ROUND / (8 * colours * path_work(stepper)), fewest), 48))
         seed, stride = seeds.derive(seed, "grid"), 2 if stepper.steps >= 8 else 1
         branches = first_branches(stepper, strategy, count, seed, beside=0.0, stride=stride)
         units, budget = measure_units(branches, strategy), verdict.work / 4

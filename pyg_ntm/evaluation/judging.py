@@ -169,7 +169,7 @@ class _Test:
     def _first_branches(self) -> Branches:
         players = self.stepper.players
         paths = 4 * (1 + self.stepper.m) * usual_colours(players)
-        fewest = 6 if players > 2000 else 8 if players > 400 else 16
+        fewest = 4 if players > 20_000 else 6 if players > 2000 else 8 if players > 400 else 16
         count = self.effort * max(min(_FIRST_ROUND / (paths * self.path), _MOST_BRANCHES), fewest)
         draw = first_branches if self.tol >= _FINEST_IN_FLOAT32 else draw_branches
         seed = seeds.derive(self.seed, "branches")

@@ -12,6 +12,7 @@ from pyg_ntm.model.territory import Territory
 
 WORST = 10  # how many times `tol` a single player may be off
 _MUTED, _MANY = 8, 64  # times what is sought; and the futures that it takes to be sure of it
+_CROWD = 50  # players for each branch
 _NEGLIGIBLE = 1e-4  # of an action that would move the states noticeably
 
 
@@ -99,6 +100,13 @@ class Tally:
         self.sought = max(self.tol, float(value - 2 * stderr))
 
         own, spread = _ratio(square, energy, weight)
+        if len(own) > _CROWD * len(weight):
+            # Among many players, some meet one state that is too rare to stand for all of theirs.
+            kept = weight.expand_as(square).scatter(
+                0, (weight * (square - own * energy)).argmax(0, keepdim=True), 0.0
+            )
+            others = (kept * square).sum(0) / ((kept * energy).sum(0) + 1e-300)
+            own = own.minimum(2 * others.maximum(value))
         met = (weight * energy).sum(0)
         size = met.maximum(self.usual) + self.least
         own, spread = own * met / size, spread * met / size
