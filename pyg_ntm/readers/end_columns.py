@@ -4,7 +4,8 @@ import math
 import random
 import re
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, compress
+from operator import eq
 
 from pyg_ntm.readers.headings import are_twins, known_ends, names_no_player
 from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
@@ -31,6 +32,7 @@ class Column:
         # The chance that a name of the whole column is in this sample of it, after Good and Turing.
         self.seen = max(1 - list(self.names.values()).count(1) / len(rows), sampled)
         self.values = [name for name in self.names if isinstance(name, int)]
+        self.digits = self.whole and max(self.values) < 10
         self.rising = self.values == sorted(self.values)
         self.timelike = self._timelike() if self.values else 0
         self.doubt = 8 * self.cells.count("") / len(rows) + 16 * (not some and "NA" not in blank)
@@ -88,7 +90,8 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     for a, b in combinations(columns, 2):
         value = _data_points(columns[a], columns[b], [a, b] == (first if first[1:] else [0, 1]))
         value -= max(columns[a].doubt, columns[b].doubt) + 0.3 * min(a, 5) + 0.5 * min(b - a - 1, 2)
-        value -= 4 * (a == 0 and serial)
+        ratings = a > 1 and not header and all(columns[k].digits for k in (a, b))
+        value -= 4 * (a == 0 and serial) + 4 * ratings
         value += 3 * are_twins(words[a], words[b]) + 6 * ({words[a], words[b]} == {"i", "j"})
         value -= 4 * sum(other[k] and words[k] != "id" for k in (a, b))
         if b == a + 2 and (middle := columns.get(a + 1)):  # A relation may stand between them.
@@ -103,25 +106,25 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
 
 def _data_points(one: Column, other: Column, is_first: bool) -> float:
     rows, shared = len(one.cells), one.names.keys() & other.names.keys()
-    pairs, seen = list(zip(one.cells, other.cells, strict=True)), max(one.seen, other.seen)
+    seen = max(one.seen, other.seen)
     if not shared and not is_first:
         return 0 if one.worded and other.worded else -3
     if not shared:  # Two sides seldom repeat a pair, and may be numbered in one run.
         in_one_run = one.whole and other.whole and is_dense(one.values + other.values, seen)
         counts_rows = one.whole and other.worded and len(one.names) == rows
-        return 5 * len(set(pairs)) / rows + 3 * in_one_run - 3 * counts_rows
+        pairs = set(zip(one.cells, other.cells, strict=True))
+        return 5 * len(pairs) / rows + 3 * in_one_run - 3 * counts_rows
     # Two ends are seldom equal in a row, where unrelated columns are so by chance.
-    loops = sum(a == b and a in shared for a, b in pairs)
+    loops = sum(name in shared for name in compress(one.cells, map(eq, one.cells, other.cells)))
     by_chance = sum(one.names[name] * other.names[name] for name in shared) / rows
     unrelated = loops > 2 and by_chance / 2 <= loops <= 2 * by_chance
     apart = min(max(by_chance - 3 * loops, -2), 12) - 6 * loops / rows
     apart += 3 * (by_chance > 4 and not loops)
-    share = min(overlap(set(one.names), set(other.names)) / seen, 1)
+    share = min(2 * len(shared) / (len(one.names) + len(other.names)) / seen, 1)
     if one.worded or other.worded:
         evidence = min(3 + 2 * len(shared), 10) * share**0.25 - 2 * (loops and len(shared) < 5)
     else:  # Small numbers are in any column by chance.
         largest = max((abs(name) for name in shared if isinstance(name, int)), default=0)
         evidence = share * min(1.7 * math.log(largest + 2), 8)
         evidence += 0 if loops else share * min(len(shared) / 2, 3)
-        evidence *= is_first or not unrelated or largest > 9  # Else they are two ratings.
     return (6 if unrelated else 8 + 2 * (loops > 2 * by_chance)) * is_first + evidence + apart

@@ -24,9 +24,11 @@ def neighbour_readings(table: Table) -> Iterator[Reading]:
         heads = {row[0] for row in table.rows}
     if not options.format and (len(heads) < len(table.rows) or not all(map(all, top))):
         return
-    marked = any(_parted(cell, heads) != (cell,) for row in top for cell in row)
+    parted = [_parted(";".join(row), heads) for row in top]
+    marked = parted != top and len({row[:1] for row in parted}) == len(top)
     even = not (marked or options.format) and len(set(map(len, table.rows))) == 1
-    if even and (len(top[0]) < 3 or 2 * sum(row[-1] in heads for row in top) < len(top)):
+    last = [row[-1] for row in top if row[-1] in heads]  # Weights are seldom players, or few.
+    if even and (len(top[0]) < 3 or min(2 * len(last), 20 * len(set(last))) < len(top)):
         return
     forms = [_body(table.rows, options)]
     if options.format == "sif":  # Cytoscape puts a relation after the first name.

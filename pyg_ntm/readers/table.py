@@ -106,13 +106,13 @@ class Table:
 
     def check_width(self, width: int) -> None:
         """Refuse a row wider than the header: its cells have probably shifted."""
-        for index, row in enumerate(self.rows):
-            if len(row) > width:
-                raise ValueError(
-                    f"{self.where(index)} has {len(row)} cells under a header of {width} "
-                    f"({listed(row)}): name every column, put quotes round a cell that holds "
-                    f"the delimiter, or set {self.options.flag('delimiter')}"
-                )
+        if max(map(len, self.rows), default=0) > width:
+            index, row = next((k, row) for k, row in enumerate(self.rows) if len(row) > width)
+            raise ValueError(
+                f"{self.where(index)} has {len(row)} cells under a header of {width} "
+                f"({listed(row)}): name every column, put quotes round a cell that holds "
+                f"the delimiter, or set {self.options.flag('delimiter')}"
+            )
 
 
 class Reading(NamedTuple):
