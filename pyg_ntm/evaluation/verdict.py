@@ -121,7 +121,7 @@ class Tally:
             max(float(value), 0.0),
             float(stderr),
             # A player stands out from the rest only by what is not its noise.
-            own.minimum((own - 2 * chance).maximum(value)).clamp(min=0).float(),
+            own.minimum((own - max(2, rarity) * chance).maximum(value)).clamp(min=0).float(),
             float(surely[who]),
             who,
             self.cost,

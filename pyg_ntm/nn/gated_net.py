@@ -18,9 +18,11 @@ class Inputs(NamedTuple):
     views: Tensor  # [n, R, P]: linear in the standardised ball, the player's own d states first
     raw: Tensor | None  # [n, d, P]: its own states again, where the views have their logarithms
     code: Tensor  # [n, C]: numbers that tell unlike players apart
-    states: Tensor  # [N, d, P]: everyone's standardised states
+    shown: Tensor  # [N, 2 d, P]: everyone's first views, which are its states and neighbours' sum
     edge_index: Tensor  # from N neighbours to the n players
     share: Tensor  # [edges]: each edge's part in its player's mean
+    # [edges]: where `shown` is cut off from autograd, the player's weight in its neighbour's sum
+    echo: Tensor | None = None
 
     def of(self, players: Tensor | slice) -> "Inputs":
         """For some of the players alone."""
@@ -35,7 +37,7 @@ class Inputs(NamedTuple):
         source, target = self.edge_index[:, kept]
         edges = torch.stack([source, place[target]])
         raw = None if self.raw is None else self.raw[players]
-        return Inputs(views, raw, self.code[players], self.states, edges, self.share[kept])
+        return Inputs(views, raw, self.code[players], self.shown, edges, self.share[kept])
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Shape:
     exponential: bool = False  # whether the gate has that factor
     width: int = 0  # of the hidden layers
     messages: int = 0  # units on each edge
+    heard: int = 0  # the views of each end that they read
     seen: int = 0  # the views that the hidden layers read
     channels: int = 0  # that all players read in place of the hidden units, or 0
 
@@ -70,7 +73,7 @@ class Shape:
         """Each shared layer's outputs and inputs. The last input is the constant."""
         if not self.width:
             return []
-        layers = [(self.messages, 2 * self.states + 1)] if self.messages else []
+        layers = [(self.messages, 2 * self.heard + 1)] if self.messages else []
         layers += [(self.width, self.seen + 1 + self.messages + self.code + 1)]
         layers += [(self.width, self.width + 1)]
         if self.channels:
@@ -116,9 +119,10 @@ class GatedNet(MessagePassing):
         views, own = inputs.views, inputs.views[:, : shape.states]
         heard = []
         if shape.messages:
-            size, x = (len(inputs.states), len(views)), (inputs.states, own)
-            edges = {"layer": layers.pop(0), "share": inputs.share, "taps": taps}
-            heard = [self.propagate(inputs.edge_index, x=x, size=size, **edges)]
+            x = inputs.shown[:, : shape.heard], views[:, : shape.heard]
+            echo = inputs.echo if shape.heard > shape.states else None
+            edges = {"layer": layers.pop(0), "share": inputs.share, "echo": echo, "taps": taps}
+            heard = [self.propagate(inputs.edge_index, x=x, size=(len(x[0]), len(views)), **edges)]
         code = inputs.code[..., None].expand(-1, -1, views.shape[2])
         radius = own.square().mean(1, keepdim=True) - 1
         first = torch.cat([views[:, : shape.seen], radius, *heard, code], 1)
@@ -126,7 +130,12 @@ class GatedNet(MessagePassing):
         units = torch.cat([*heard, first, _linear(layers[1], first, taps).tanh()], 1)
         return _linear(layers[2], units, taps) if shape.channels else units
 
-    def message(self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, taps: Any) -> Tensor:
+    def message(
+        self, x_i: Tensor, x_j: Tensor, layer: Tensor, share: Tensor, echo: Any, taps: Any
+    ) -> Tensor:
+        if echo is not None:
+            own, (states, total) = x_i.chunk(2, 1)[0], x_j.chunk(2, 1)
+            x_j = torch.cat([states, total.addcmul(echo[:, None, None], own - own.detach())], 1)
         bent, squared = _linear(layer, torch.cat([x_i, x_j - x_i], 1), taps).split(
             len(layer) - 1, 1
         )
@@ -183,8 +192,7 @@ class GatedNet(MessagePassing):
         taps: Taps = []
         with torch.enable_grad():
             leaves = {
-                name: getattr(inputs, name).detach().requires_grad_()
-                for name in ("views", "states")
+                name: getattr(inputs, name).detach().requires_grad_() for name in ("views", "shown")
             }
             hidden = self.hidden(shape, inputs._replace(**leaves), shared, taps)
             total = (self.read(shape, inputs, hidden, own, cap) * weight).sum()

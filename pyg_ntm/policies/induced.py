@@ -4,7 +4,7 @@ import bisect
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -111,6 +111,13 @@ def constant_policy(times: Times, action: Tensor, states: int) -> AffinePolicy:
     )
 
 
+class OwnWeights(NamedTuple):
+    """The weights of a player's own states in what it sees."""
+
+    views: Tensor  # [N, R, d]
+    echo: Tensor  # [edges]: in each neighbour's sum
+
+
 @dataclass(frozen=True)
 class Sight:
     """What each player sees: a few linear views of its standardised ball, and its edges."""
@@ -125,9 +132,8 @@ class Sight:
     share: Tensor
     warps: bool
 
-    def __call__(self, x: Tensor, own: Tensor | None = None) -> Inputs:
-        """From `[N, d, paths]`. Given the views' weights `own` on a player's own states,
-        `[N, R, d]`, derivatives reach each player through those alone."""
+    def __call__(self, x: Tensor, own: OwnWeights | None = None) -> Inputs:
+        """From `[N, d, paths]`. Given `own`, a player's outputs have derivatives by its states alone."""
         knee, centre, scale = (part.to(x) for part in (self.knee, self.centre, self.scale))
         raw = None
         if self.warps:
@@ -137,10 +143,11 @@ class Sight:
         others = states if own is None else states.detach()
         views = self.layer(others.flatten(0, 1), self.weight.to(x))
         views = views.view(len(x), self.layer.size[1] // len(x), x.shape[2])
+        shown, echo = views[:, : 2 * x.shape[1]], None
         if own is not None:
-            views = torch.baddbmm(views, own, states - others)
+            views, echo = torch.baddbmm(views, own.views, states - others), own.echo
         edges = self.edge_index.to(x.device)
-        return Inputs(views, raw, self.code.to(x), others, edges, self.share.to(x))
+        return Inputs(views, raw, self.code.to(x), shown, edges, self.share.to(x), echo)
 
 
 _SIGHT = ("weight", "knee", "centre", "scale", "code", "edge_index", "share")

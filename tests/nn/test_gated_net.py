@@ -11,8 +11,8 @@ HIDDEN = {"width": 4, "seen": 2}
 POLYNOMIALS = [Shape(**SIZES, degree=2), Shape(**SIZES, degree=0, gate=2, exponential=True)]
 NETWORKS = [
     Shape(**SIZES, **HIDDEN, degree=1),
-    Shape(**SIZES, **HIDDEN, degree=2, gate=1, exponential=True, messages=3),
-    Shape(**SIZES, **HIDDEN, degree=1, gate=0, messages=2, channels=3),
+    Shape(**SIZES, **HIDDEN, degree=2, gate=1, exponential=True, messages=3, heard=2),
+    Shape(**SIZES, **HIDDEN, degree=1, gate=0, messages=2, heard=1, channels=3),
 ]
 
 
@@ -24,7 +24,7 @@ def example(shape):
         return 0.5 * torch.randn(size, generator=source, dtype=torch.float64)
 
     edges = torch.tensor([[1, 0, 2, 1], [0, 1, 1, 2]])
-    inputs = Inputs(draw(3, 3, 5), draw(3, 1, 5), draw(3, 2), draw(3, 1, 5), edges, draw(4).abs())
+    inputs = Inputs(draw(3, 3, 5), draw(3, 1, 5), draw(3, 2), draw(3, 2, 5), edges, draw(4).abs())
     shared = draw(sum(rows * columns for rows, columns in shape.shared))
     return inputs, shared, draw(3, 2, sum(shape.own)), draw(3, 2, 1), draw(3, 2, 5)
 

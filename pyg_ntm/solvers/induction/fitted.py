@@ -21,7 +21,7 @@ from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
 from pyg_ntm.solvers.induction.setting import Job, Report, Survey
 from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
-from pyg_ntm.solvers.induction.views import own_views
+from pyg_ntm.solvers.induction.views import own_weights
 
 _WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
@@ -77,7 +77,7 @@ class FittedSweep:
             stepper,
             structure,
             sight,
-            own_views(sight).to(stepper.dtype),
+            own_weights(sight, stepper.dtype),
             self._teams(stepper.players if stepper.players <= 64 else 16, 3)
             if together
             else stepper.low.new_zeros(0, stepper.players),

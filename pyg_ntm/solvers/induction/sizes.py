@@ -99,11 +99,14 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     layers: dict[str, Any] = {
         "width": width,
         "messages": (5 + d + 2 * level) * on_edges,
+        "heard": 2 * d,
         "seen": views if rich else min(views, 2 * d + 1 + level),
-        "channels": 0 if rich else 1 + stepper.m + level,
+        "channels": 0 if rich else 3 + stepper.m + level,
     }
     # A value's messages would need a backward pass for each team.
-    of_values: dict[str, Any] = layers | ({"messages": 0} if structure.moves_others else {})
+    of_values: dict[str, Any] = layers | {
+        "messages": (7 + d + 2 * level) * on_edges * (not structure.moves_others)
+    }
     values = [
         Shape(**sizes, degree=2),
         Shape(**sizes, degree=2, gate=0, exponential=True),
@@ -121,8 +124,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     else:
         paths = max((1.6 + level / 2) * most_own, min(6e5 / players, 5 * most_own * 1.4**level))
     paths = 16 * math.ceil(max(settings.paths or paths, 1.3 * most_own) / 16)
-    colours = players if players * stepper.noises <= 12 else 8 if rich else 2 + level
-    colours = max(colours, min(players, 4 * structure.controls_noise))
+    colours = players if players * stepper.noises <= 12 else 8 if rich else 4
     closeness = settings.tol / 1e-3 / 3**level
     # What Newton's method leaves of one player's action is noise in the others' values.
     accuracy = 1e-2 if not rich else 5e-5 if structure.joint else 1e-3

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.nn.gated_net import Function
-from pyg_ntm.policies.induced import Sight
+from pyg_ntm.policies.induced import OwnWeights, Sight
 from pyg_ntm.runtime import memory
 from pyg_ntm.solvers.induction.cubature import Draws
 from pyg_ntm.solvers.induction.domain import Domain
@@ -44,14 +44,14 @@ class Marginals:
         stepper: Stepper,
         structure: Structure,
         sight: Sight,
-        own_views: Tensor,
+        own_weights: OwnWeights,
         teams: Tensor,
         social: bool,
     ) -> None:
         self.stepper, self.sight, self.teams = stepper, sight, teams
         self.moves_others = structure.moves_others and not social
         self.costs_others = structure.costs_others and not social
-        self.own_views = None if social or self.moves_others else own_views
+        self.own_weights = None if social or self.moves_others else own_weights
 
     def __call__(self, stage: Stage, x: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
         size = x[0].numel() * len(stage.draws.weight) * (4 + stage.later.shape.width)
@@ -67,7 +67,7 @@ class Marginals:
             move = stepper.move(stage.t, x, action)
             after = move.mean if len(draws.weight) == 1 else stepper.after(move, *draws[:2])
             after = stepper.inside(after).expand(len(draws.weight), *x.shape)
-            inputs = self.sight(after.permute(2, 3, 0, 1).flatten(2), self.own_views)
+            inputs = self.sight(after.permute(2, 3, 0, 1).flatten(2), self.own_weights)
             later = stage.later(inputs).view(stepper.players, -1, len(x))
             later = (later * (stepper.decay * draws.weight)[:, None]).sum(1).T
         # Each part of the cost, its derivative's weights, and the axis of its players.
@@ -146,16 +146,16 @@ class StepGame:
         radius, last = torch.maximum(size, action.abs()) / 2, torch.zeros_like(action)
         paths: Tensor | slice = slice(None)
         # A curvature that needs all the draws is dear, and is kept while it serves.
-        dear = len(stage.rough.weight) > 1
+        dear, cold = len(stage.rough.weight) > 1, rounds > 20
         kept = self._jacobian is not None and len(self._jacobian) == len(x)
-        jacobian = self._jacobian if dear and kept and rounds <= 20 else None
+        jacobian = self._jacobian if dear and kept and not cold else None
         before: Tensor | None = None
         for done in range(rounds):
             slope, value = self.marginals(stage, x, action)
             lost = ~(slope.isfinite().all(2) & value.isfinite())[..., None]
             if jacobian is not None and before is not None:
                 jacobian = self._rescaled(jacobian, last, slope - before)
-            if jacobian is None or done >= 2 + dear or (done and rounds > 20):
+            if jacobian is None or done >= 2 + dear or (done and cold):
                 same = slope if stage.rough is stage.draws else None
                 jacobian = self._measure(stage, x, action, same, size)
             if not done:
@@ -179,6 +179,10 @@ class StepGame:
             unsettled = (step / size).abs().amax(2)
             result.unsettled[paths] = unsettled
             going = unsettled.clamp(max=0.1).square().mean(1) > self.accuracy**2
+            if cold and done < rounds // 2:  # a mean over many players would hide a straggler
+                going |= ((unsettled > 0.1) & ((result.unsettled > 0.1).float().mean(0) > 0.1)).any(
+                    1
+                )
             going, before = going.nonzero()[:, 0], slope
             if not len(going):
                 break

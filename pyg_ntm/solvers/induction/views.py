@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyg_ntm.graphs.balls import heaviest
 from pyg_ntm.graphs.laplacian import laplacian_matrix, weight_matrix
-from pyg_ntm.policies.induced import Sight
+from pyg_ntm.policies.induced import OwnWeights, Sight
 from pyg_ntm.solvers.induction.affine import AffineResult, ball_edges
 from pyg_ntm.solvers.induction.layout import Entries, Group, Layout
 from pyg_ntm.solvers.induction.setting import Job, Survey
@@ -64,14 +64,17 @@ def choose_sight(job: Job, survey: Survey, guess: AffineResult, count: int) -> S
     )
 
 
-def own_views(sight: Sight) -> Tensor:
-    """`[N, R, d]`: the views' weights on each player's own states."""
+def own_weights(sight: Sight, dtype: torch.dtype) -> OwnWeights:
     players, d = sight.knee.shape[:2]
     count, (source, target) = sight.layer.size[1] // players, sight.layer.edge_index.long()
-    mine = source // d == target // count
-    weights = sight.weight.new_zeros(players * count, d)
-    weights[target[mine], source[mine] % d] = sight.weight[mine]
-    return weights.view(players, count, d)
+    number = torch.arange(1, len(source) + 1, device=source.device)
+    entries = Entries(target, source, number, players * d)
+    weight = torch.nn.functional.pad(sight.weight, (1, 0)).to(dtype)
+    rows = torch.arange(players * count, device=source.device).view(players, count, 1)
+    columns = torch.arange(players * d, device=source.device).view(players, 1, d)
+    neighbour, player = sight.edge_index
+    echo = entries.find(neighbour * count + d, player * d)
+    return OwnWeights(weight[entries.find(rows, columns)], weight[echo])
 
 
 class _Rows:

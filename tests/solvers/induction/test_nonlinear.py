@@ -7,6 +7,7 @@ from suite import cases, exact, games
 
 from pyg_ntm import load, solve
 from pyg_ntm.games import Cubic
+from pyg_ntm.solvers.induction.views import own_weights
 
 STEPS = 4
 SUITE = cases.GROUPS["nonlinear"]
@@ -44,3 +45,15 @@ def test_a_small_change_is_followed_with_the_starts_hidden_layers(tmp_path):
     assert found.converged and exact.errors(found, truth)[0] < exact.errors(first, truth)[0] / 5
     before, after = (answer._policy.values[0].shared for answer in (first, found))
     assert before.numel() and torch.equal(before, after)
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_one_backward_pass_gives_each_value_its_slope_by_its_own_state():
+    game = Cubic(nx.lollipop_graph(3, 2), a=2, horizon=0.08)
+    policy = solve(game, steps=STEPS, seed=0, tol=0.01)._policy
+    value, sight = policy.values[0], policy.sight
+    x = torch.randn(5, 1, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    wanted = torch.autograd.functional.jacobian(lambda x: value(sight(x)).flatten(), x)
+    total = value(sight(x.requires_grad_(), own_weights(sight, x.dtype))).sum()
+    assert value.shape.messages
+    torch.testing.assert_close(torch.autograd.grad(total, x)[0].flatten(), wanted.squeeze().diag())
