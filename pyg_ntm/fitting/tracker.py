@@ -57,6 +57,8 @@ class Tracker:
         else:
             self._improve(_in_unit(self.function, unit), inputs, targets, self.rounds)
         assert self.function is not None
+        if not self.function.shape.width and self.misfit < self._retry_above / 300:
+            self._retry_above = self.aim  # it is no longer the function that nothing could fit
         if like is not None or not self.misfit > self._retry_above:
             return self.function
         rung = -1 if self.function.shape.width else self.ladder.index(self.function.shape) + 1

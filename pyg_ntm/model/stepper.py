@@ -24,6 +24,10 @@ class Move(NamedTuple):
     common: Tensor | None  # [paths, N, d]
     cost: Tensor  # [paths, N]: the step's own, not discounted; 0 at a passive node
 
+    def total(self) -> Tensor:
+        """`[paths, N]`, finite wherever all its parts are."""
+        return self.cost + sum(part.flatten(2).sum(2) for part in self[:3] if part is not None)
+
 
 class Stepper:
     """States are `[paths, N, d]` and actions `[paths, N, m]`, with any strides.

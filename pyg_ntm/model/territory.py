@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.model.walls import find_walls
 from pyg_ntm.runtime import seeds
 
 _EXPLODED = 1e15  # its square still fits in float32
+_HEADROOM = 4.0  # times the largest state seen: how far a move by a factor may go
 _MOST_TIED = 100  # states, beyond which ties are not sought
 _KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
 
@@ -26,6 +28,7 @@ class Territory:
     Attributes:
         states: `[paths, N, d]` at each step that was kept.
         knee: Above zero for the components that must stay positive; see `warp`.
+        walls: `[2, N, d]`, what a state beside the paths stays above and below.
         spread: How far the warped states range, over paths and time. Never zero.
         action: The actions' root mean square.
         lever: An action that would move the states by their spread, over the horizon.
@@ -39,6 +42,7 @@ class Territory:
     stepper: Stepper
     states: dict[int, Tensor]
     knee: Tensor
+    walls: Tensor
     spread: Tensor
     action: Tensor
     lever: Tensor
@@ -56,7 +60,9 @@ class Territory:
         by = by * self.spread.to(x.dtype)
         if self.ties is not None:  # what is left of the move keeps its length
             by = by * (len(self.ties) / (len(self.ties) - self.ties.trace())).sqrt().to(x.dtype)
-        moved = torch.where(self.knee > 0, x * by.clamp(-5, 5).exp(), x + by)
+        by = torch.where(self.knee > 0, x * by.clamp(-5, 5).expm1(), by)
+        room = torch.where(by < 0, self.walls[0], self.walls[1]).to(x.dtype) - x
+        moved = x + torch.where(room.isfinite() & (room * by > 0), by / (1 + by / room), by)
         if self.ties is not None:
             moved = moved - ((moved - x).flatten(1) @ self.ties.to(x.dtype)).view(x.shape)
             moved = moved.where(((self.knee == 0) | (moved > 0)).all((1, 2), keepdim=True), x)
@@ -81,11 +87,7 @@ def undefined(stepper: Stepper, step: int, x: Tensor, strategy: Strategy) -> Ten
     if step == stepper.steps and not stepper.endless:
         return ~stepper.final_cost(x).isfinite()
     t = step * stepper.h
-    move = stepper.move(t, x, stepper.allowed(strategy(t, x)))
-    total = move.cost
-    for part in move[:3]:
-        total = total if part is None else total + part.flatten(2).sum(2)
-    return ~total.isfinite()
+    return ~stepper.move(t, x, stepper.allowed(strategy(t, x))).total().isfinite()
 
 
 @torch.no_grad()
@@ -105,12 +107,20 @@ def travel(
 
 @torch.no_grad()
 def explore(
-    stepper: Stepper, strategy: Strategy, paths: int, seed: int, keep: Container[int] | None = None
+    stepper: Stepper,
+    strategy: Strategy,
+    paths: int,
+    seed: int,
+    keep: Container[int] | None = None,
+    idle: bool = False,
 ) -> Territory:
-    """Simulate `strategy`, and keep the states at the steps `keep`, by default all."""
+    """Simulate `strategy`, and keep the states at the steps `keep`, by default all.
+
+    An `idle` strategy's actions are arbitrary, so a small move that they make sets no unit.
+    """
     states, samples, stride = {}, [], max(1, stepper.steps // 6)
     square = cost = stepper.low.new_zeros(())
-    least = stepper.floor.new_full((), torch.inf)
+    least, most = (stepper.floor.new_full((), end) for end in (torch.inf, -torch.inf))
     for step, (x, action, running, after) in enumerate(travel(stepper, strategy, paths, seed)):
         if keep is None or step in keep:
             states[step] = x
@@ -118,7 +128,7 @@ def explore(
             samples.append((x, action))
         square = square + action.square().mean(0).nan_to_num(0, 0, 0)
         cost = cost.add(running, alpha=stepper.decay**step)
-        least, last = torch.minimum(least, x), after
+        least, most, last = torch.minimum(least, x), torch.maximum(most, x), after
     held = ~(last.abs() < _EXPLODED)
     x = torch.where(held, x, last)
     if keep is None or stepper.steps in keep:
@@ -126,17 +136,22 @@ def explore(
     samples.append((x, action))
     cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
     blown, cost = (held.any(2) | ~cost.isfinite()).float().mean(), cost.mean(0)
-    least = torch.minimum(least, x)
+    least, most = torch.minimum(least, x), torch.maximum(most, x)
     x, action = (part[:16] for part in samples[len(samples) // 2])
     # An Euler step takes a rare path below zero even where the game itself would not.
-    so_far, least = (least > 0).sum(0) >= 0.9 * paths, least.where(least > 0, torch.inf).amin(0)
-    x = x.where(~so_far | (x > 0), least)
-    knee = torch.where(_stays_positive(stepper, x, action, so_far), _KNEE * least, 0.0)
-    spread = _spread(stepper, [warp(x, knee) for x, _ in samples], knee > 0)
+    positive, least = (least > 0).sum(0) >= 0.9 * paths, least.where(least > 0, torch.inf).amin(0)
+    x, most = x.where(~positive | (x > 0), least), most.amax(0)
+    logged, at_zero, at_one = find_walls(stepper, x, action, positive, most < 1)
+    knee, far = torch.where(logged, _KNEE * least, 0.0), torch.full_like(least, torch.inf)
+    top = (_HEADROOM * most).where(logged, far).masked_fill(at_one, 1.0)
+    walls = torch.stack([(-far).masked_fill(at_zero & ~logged, 0.0), top])
+    spread = _spread(stepper, [warp(x, knee) for x, _ in samples], logged, idle)
     unit = torch.where(knee > 0, x.abs().median(0).values, 1.0) * spread
     action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
     ties = _ties(stepper, strategy, lever, seed)
-    return Territory(stepper, states, knee, spread, action_size, lever, cost, float(blown), ties)
+    return Territory(
+        stepper, states, knee, walls, spread, action_size, lever, cost, float(blown), ties
+    )
 
 
 def _ties(stepper: Stepper, strategy: Strategy, lever: Tensor, seed: int) -> Tensor | None:
@@ -170,31 +185,6 @@ def _null_projection(gram: Tensor) -> Tensor | None:
     return (fixed / scale[:, None]) @ (fixed.T * scale) if fixed.shape[1] else None
 
 
-def _stays_positive(stepper: Stepper, x: Tensor, action: Tensor, so_far: Tensor) -> Tensor:
-    """Of the components that were positive `so_far`: those that cannot cross zero, or may not."""
-    result, t = torch.zeros_like(so_far), stepper.h * (stepper.steps // 2)
-
-    noise = torch.rand(action.shape, generator=stepper.generator(0), device=x.device) - 0.5
-    other = stepper.allowed(action + noise * action.abs().where(action != 0, 1.0))
-
-    def broken(x: Tensor) -> Tensor:
-        now = undefined(stepper, stepper.steps // 2, x, lambda t, x: action)
-        return (now | ~stepper.final_cost(x).isfinite()).sum()
-
-    for feature in so_far.any(0).nonzero()[:, 0].tolist():
-        chosen = so_far & (torch.arange(stepper.d, device=x.device) == feature)
-        forbidden = broken(torch.where(chosen, -x, x)) > broken(x)
-        move = stepper.move(t, torch.where(chosen, 1e-12 * x, x), other)
-        # Near zero, a state that cannot cross it hardly moves down, by drift or by noise.
-        fall = (-move.mean).clamp(min=0)
-        for part in (move.own, move.common):
-            if part is not None:
-                fall = fall + (part.abs() if part.dim() == 3 else part.norm(dim=-1))
-        proportional = (fall <= 1e-10 * x).all(0) & (move.mean <= 1e-9 * x).all(0)
-        result |= chosen & (forbidden | proportional)
-    return result
-
-
 def trimmed(x: Tensor) -> Tensor:
     """States with the paths that are far from all others drawn in."""
     if len(x) < 32:
@@ -204,14 +194,15 @@ def trimmed(x: Tensor) -> Tensor:
     return x.clamp(middle - far, middle + far)
 
 
-def _spread(stepper: Stepper, samples: list[Tensor], logged: Tensor) -> Tensor:
+def _spread(stepper: Stepper, samples: list[Tensor], logged: Tensor, idle: bool) -> Tensor:
     samples = [trimmed(x) for x in samples]
     means = torch.stack([x.mean(0) for x in samples])
     scatter = torch.stack([(x - x.mean(0)).square().mean(0) for x in samples]).mean(0).sqrt()
     spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))
     size, rounding = torch.where(logged, 1.0, means.abs().mean(0)), 100 * stepper.precision
     # A component that never moves is measured by its size, or else by its peers.
-    spread = torch.where(spread > rounding * size, spread, 0.2 * size)
+    moves = (scatter > rounding * size) | (spread > (1e-3 if idle else rounding) * size)
+    spread = torch.where(moves, spread, 0.2 * size)
     return _filled(spread.where(spread > rounding**2 * spread.amax(0), 0.0))
 
 

@@ -44,8 +44,7 @@ def action_domain(stepper: Stepper) -> Domain:
         """`[N, 1]`: whose cost, dynamics or derivatives are not finite."""
         action = action.expand(len(x), -1, -1).clone().requires_grad_()
         with torch.enable_grad():
-            move = stepper.move(0.0, x, action)
-            total = move.cost + sum(p.flatten(2).sum(2) for p in move[:3] if p is not None)
+            total = stepper.move(0.0, x, action).total()
             if total.requires_grad:
                 slope = torch.autograd.grad(total.sum(), action, materialize_grads=True)[0]
                 total = total + slope.sum(2)

@@ -11,7 +11,7 @@ from pyg_ntm.fitting.tracker import Tracker
 from pyg_ntm.graphs.neighbourhoods import colour, couplings
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
-from pyg_ntm.model.territory import explore
+from pyg_ntm.model.territory import explore, warp
 from pyg_ntm.nn.gated_net import Function, Inputs
 from pyg_ntm.policies.induced import NetworkPolicy, Sight
 from pyg_ntm.runtime import memory, seeds, threads
@@ -28,6 +28,7 @@ _STORED = 2**20  # states at one time, beyond which one path serves several samp
 _KEPT_WEIGHTS = 2**23  # of all steps' values, up to which they are kept for a warm start
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
+_RESTS = 6  # without a horizon, the hidden layers move once in this many steps
 _POOLED_TIMES = 32
 _SURE = 1e-5  # a value's misfit, below which actions that run away are the game's own doing
 _SURPRISE = 15.0
@@ -66,7 +67,7 @@ class FittedSweep:
         )
         threads.adapt(size * sizes.paths * 16)
         self.territory = explore(
-            stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept
+            stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept, survey.idle
         )
         self.territory.knee = survey.knee.to(stepper.dtype)
 
@@ -147,7 +148,9 @@ class FittedSweep:
     def _inputs(self, x: Tensor) -> Inputs:
         return self.sight(x.permute(1, 2, 0))
 
-    def _fit_values(self, step: int, inputs: Inputs, value: Tensor, usable: Tensor) -> Function:
+    def _fit_values(
+        self, step: int, inputs: Inputs, value: Tensor, usable: Tensor, like: Function | None = None
+    ) -> Function:
         """By relative error where values are large, so that no rare state decides the fit."""
         value = value.where(usable & value.isfinite(), torch.nan).T[:, None]
         middle = value.nanmedian(2, keepdim=True).values
@@ -165,7 +168,6 @@ class FittedSweep:
         value = value / unit
         weight = (1 + (value / 3).square()).rsqrt()
         targets = Targets(value.nan_to_num(0, 0, 0), weight.nan_to_num(0), None)
-        like = None
         if self.like is not None and (values := self.like.values):
             like = values[max(round(step / self.stepper.steps * len(values)) - 1, 0)]
         function = self.values.fit(inputs, targets, unit, like)
@@ -231,12 +233,14 @@ class FittedSweep:
                 everyone[mine] = part
             ranks.add_up(*whole)
             play = Play(*map(paths_innermost, whole))
-        runaway = (play.action.abs() >= 0.999 * self.most).any(2).to(x.dtype).mean(0)
+        ran = (play.action.abs() >= 0.999 * self.most).any(2)
+        runaway = ran.to(x.dtype).mean(0)
         if self.trouble is None and self.values.misfit < _SURE and runaway.max() > 0.5:
             self.trouble = Trouble(UNBOUNDED, step, int(runaway.argmax()))
         typical = play.action.abs().median(0).values.where(runaway[:, None] < 0.5, 0.0)
         self.most = torch.maximum(self.most, _FURTHEST * typical)
-        return play
+        # A few states without a best action lie where the game was not meant to go.
+        return play._replace(unsettled=play.unsettled.masked_fill(ran & (runaway < 0.25), 1.0))
 
     def _step(
         self,
@@ -368,18 +372,30 @@ class FittedSweep:
         )
         return domain.toward(domain.start.to(x), guess, 0.999).nan_to_num(0, 0, 0)
 
+    def _first_value(self, x: Tensor, action: Tensor) -> Tensor:
+        """One that cares for the states keeps the first actions from spending them all."""
+        stepper, knee = self.stepper, self.territory.knee
+        cost, dearer = (stepper.move(0.0, x, a).cost for a in (action, 0.9 * action))
+        stake = 10 * (dearer - cost).nanmedian(0).values.nan_to_num(0, 0, 0).clamp(min=0)
+        stocks = (warp(x, knee) * (knee > 0)).sum(2)
+        if self.survey.structure.moves_others:
+            stocks = stocks + stepper.game.neighbour_mean(stocks)
+        return (cost - stake * stocks) * min(20, 1 / (1 - stepper.decay))
+
     def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
         """Without a horizon: repeat one step, on one sample, until its solution stays as it is."""
         stepper, domain, x = self.stepper, self.job.domain, self._sample(0)
         inputs, draws = self._inputs(x), self.cubature.draw(self.source)
         action = domain.toward(domain.start.to(x), self.survey.strategy(0.0, x), 0.999)
-        # A first value that cares for the states keeps the first actions from spending them all.
-        value = stepper.move(0.0, x, action).cost * min(20, 1 / (1 - stepper.decay))
         if self.like is not None and self.like.values:
             value = self.like.values[0](inputs)[:, 0].T
+        else:
+            value = self._first_value(x, action)
         usable, trend = value.isfinite(), Trend(0.03 * math.sqrt(self.job.settings.tol))
         for done in range(4 * stepper.steps + 100):
-            later = self._fit_values(0, inputs, value, usable)
+            later = self._fit_values(
+                0, inputs, value, usable, self.values.function if done % _RESTS else None
+            )
             play = self._play(0, x, action, later, draws, not done)
             action, value = play.action, play.value
             usable = (play.unsettled < _UNSETTLED) & value.isfinite()

@@ -44,6 +44,7 @@ from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_SWEEPS = 9
+_ROUGH = 0.1  # a residual above which a strategy may lead the states astray
 _AIM = 0.7  # of the tolerance: a small game goes on to here, for one sweep
 
 
@@ -103,21 +104,19 @@ class Induction:
         return seeds.derive(self.seed, purpose, self.progress.sweeps)
 
     def _look(self) -> Survey:
-        """From the last strategy, unless that is much worse than the best."""
-        job, bounds = self.job, self.progress.bounds
-        strategy: Strategy | None = self.start
-        if self.latest is not None and bounds[-1] <= max(3 * min(bounds), 0.1) < math.inf:
-            strategy = self.latest
-        elif self.best is not None:
-            strategy = self.best.policy
-        seed = self._key("survey")
-        if strategy is None:
-            found = first_survey(job, seed)
-        else:
-            found = survey(job, strategy, look_around(job, strategy, seed))
-        if self.latest is not None and self.best is None:
-            return part_way(job, found, self.latest, seed)
-        return found
+        """From the last strategy, unless that is much worse than the best, or no guide at all."""
+        job, bounds, seed = self.job, self.progress.bounds, self._key("survey")
+
+        def along(strategy: Strategy) -> Survey:
+            return survey(job, strategy, look_around(job, strategy, seed))
+
+        guide = self.latest
+        if self.best is not None and not bounds[-1] <= max(3 * min(bounds), _ROUGH):
+            guide = self.best.policy
+        if guide is not None and min(bounds) < _ROUGH:
+            return along(guide)
+        safe = first_survey(job, seed) if self.start is None else along(self.start)
+        return safe if guide is None else part_way(job, safe, guide, seed)
 
     def _sweep(self) -> None:
         job, progress = self.job, dataclasses.replace(self.progress)
@@ -238,7 +237,7 @@ class Induction:
             progress.fitted = True
         elif progress.linear or (len(bounds) > 1 and not bounds[-1] < min(bounds[:-1]) / 4):
             progress.level += 1
-        hopeless = runaway and not min(bounds) < 0.1 and not bounds[-1] < bounds[-2] / 2
+        hopeless = runaway and not min(bounds) < _ROUGH and not bounds[-1] < bounds[-2] / 2
         hopeless |= best is None and len(bounds) > 1 and bool(messages.long_step(self.job))
         too_large = progress.level > sizes.most_levels(self.job, progress.fitted)
         progress.done = (
@@ -263,7 +262,7 @@ class Induction:
     def _finish(self) -> Equilibrium:
         job, best, troubles = self.job, self.best, self.progress.trouble
         if best is None or (
-            not best.verdict.value < 0.1 and all(t and t.kind != SEVERAL for t in troubles[-2:])
+            not best.verdict.value < _ROUGH and all(t and t.kind != SEVERAL for t in troubles[-2:])
         ):
             raise DivergenceError(messages.failure(self.game, job, troubles, len(self.history)))
         trouble, problem = troubles[best.sweep], None

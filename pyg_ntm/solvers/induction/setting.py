@@ -1,7 +1,7 @@
 """What a sweep starts from: where the states go, in what units, and what depends on what."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import scipy.sparse as sp
 import torch
@@ -38,6 +38,7 @@ class Survey:
     knee: Tensor
     centre: Tensor
     scale: Tensor
+    idle: bool = False
 
     def point(self) -> tuple[Tensor, Tensor]:
         """The same centre and scale in the game's own units."""
@@ -57,11 +58,11 @@ def constant(action: Tensor) -> Strategy:
     return lambda t, x: action.to(x.dtype)[..., None].expand(-1, -1, len(x)).movedim(-1, 0)
 
 
-def look_around(job: Job, strategy: Strategy, seed: int) -> Territory:
+def look_around(job: Job, strategy: Strategy, seed: int, idle: bool = False) -> Territory:
     """A few paths, kept at a few steps."""
     stepper = job.stepper
     paths = min(128, max(8, 2**17 // (stepper.players * stepper.d)))
-    return explore(stepper, strategy, paths, seed, {*probe_steps(stepper), stepper.steps})
+    return explore(stepper, strategy, paths, seed, {*probe_steps(stepper), stepper.steps}, idle)
 
 
 def first_survey(job: Job, seed: int) -> Survey:
@@ -71,10 +72,10 @@ def first_survey(job: Job, seed: int) -> Survey:
         strategy = constant(
             torch.lerp(domain.low, domain.start, share).where(domain.open_low, domain.start)
         )
-        territory = look_around(job, strategy, seed)
+        territory = look_around(job, strategy, seed, idle=True)
         if territory.cost.isfinite().all() or not domain.open_low.any():
             break
-    return survey(job, strategy, territory)
+    return replace(survey(job, strategy, territory), idle=True)
 
 
 def with_guess(job: Job, idle: Survey, guess: Strategy, seed: int) -> Survey:
@@ -101,14 +102,15 @@ def with_guess(job: Job, idle: Survey, guess: Strategy, seed: int) -> Survey:
 
 
 def part_way(job: Job, safe: Survey, wild: Strategy, seed: int) -> Survey:
-    """As far towards a strategy that blew up as the game stays defined."""
-    for share in (0.8, 0.5, 0.2):
+    """As far towards a rough strategy as keeps the game defined, and positive states positive."""
+    for share in (1.0, 0.8, 0.5, 0.2):
 
         def mixed(t: float, x: Tensor, share: float = share) -> Tensor:
             return torch.lerp(safe.strategy(t, x), job.stepper.allowed(wild(t, x)), share)
 
         territory = look_around(job, mixed, seed)
-        if not territory.blown and territory.knee.count_nonzero() >= safe.knee.count_nonzero():
+        near = (territory.spread < 100 * safe.territory.spread).all()
+        if near and not territory.blown and (territory.knee[safe.knee > 0] > 0).all():
             return survey(job, mixed, territory)
     return safe
 
