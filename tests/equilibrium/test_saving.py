@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch_geometric.nn import SAGEConv
 
-from pyg_ntm import as_graph, load
+from pyg_ntm import as_graph, load, solve
 from pyg_ntm.equilibrium import container
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 
@@ -99,6 +100,16 @@ def test_files_of_every_format_version_still_open(path):
     torch.testing.assert_close(actions, torch.tensor(expected["action"]))
     assert loaded.names == expected["names"] and len(loaded.history) == expected["iterations"]
     assert load(path, game=loaded.game).simulate(2).cost.shape == (2, len(loaded.names))
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_files_of_version_2_resume_and_start_a_solve(tmp_path):
+    path = shutil.copy(FIXTURES / "format-2-checkpoint.safetensors", tmp_path)
+    saved, options = load(path), {"steps": 3, "tol": 0.03, "seed": 0}
+    resumed = solve(saved.game, width=4, paths=160, **options, checkpoint=path)
+    assert resumed.converged and resumed.history[:3] == saved.history[:3]
+    start = load(FIXTURES / "format-2-network.safetensors")
+    assert solve(start.game, start=start, **options).converged
 
 
 def test_the_present_format_has_a_fixture():

@@ -112,9 +112,9 @@ def affine_sweep(
     # The model has no term for a volatility, so it cannot choose one.
     free = domain.free & (not structure.controls_noise)
     accuracy = (0.3 if guess else 0.1) * math.sqrt(job.settings.tol)
-    sweep = QuadraticSweep(
-        expander, free, job.settings.social, accuracy, ALONE if guess else job.ranks
-    )
+    # One linear system, or one planner's gradient, cannot be divided among processes.
+    ranks = ALONE if guess or layout.whole or job.settings.social else job.ranks
+    sweep = QuadraticSweep(expander, free, job.settings.social, accuracy, ranks)
     centres = _centres(job, survey, state, follow and not layout.whole and not stepper.endless)
 
     def centre(step: int) -> Tensor:

@@ -185,9 +185,7 @@ class QuadraticSweep:
         conditions: dict[int, _Conditions],
     ) -> tuple[Tensor, dict[int, Quadratic]]:
         """Each player responds to the others' gains, from a guess that follows the later steps."""
-        inverses = {k: self._inverse(step, k, mine) for k, mine in conditions.items()}
-        if self.ranks.size > 1:
-            self.trouble = next(filter(None, self.ranks.gather(self.trouble)), None)
+        inverses = self._inverses(step, conditions)
         gains, mixer = 2 * self.gains - self.earlier, Anderson()
         for _ in range(_MOST_ROUNDS):
             change, values = self._round(centre, gains, parts, offsets, conditions)
@@ -200,7 +198,17 @@ class QuadraticSweep:
             gains = mixer.next(gains, change)
         return gains + change, values
 
-    def _inverse(self, step: int, k: int, mine: _Conditions) -> Tensor:
+    def _inverses(self, step: int, conditions: dict[int, _Conditions]) -> dict[int, Tensor]:
+        """Each group's, with a note of any player who has no best action."""
+        inverses, lost = {}, self.gains.new_zeros(self.layout.players)
+        for k, mine in conditions.items():
+            inverses[k], lost[self.groups[k].players] = self._inverse(k, mine)
+        self.ranks.add_up(lost)
+        if self.trouble is None and not self.social and lost.any():
+            self.trouble = Trouble(UNBOUNDED, step, int(lost.argmax()))
+        return inverses
+
+    def _inverse(self, k: int, mine: _Conditions) -> tuple[Tensor, Tensor]:
         """Of each player's own curvature, taken as positive. A flat direction stays as it is."""
         size = mine.by_stencil.abs().amax(2) + mine.by_next.abs().amax(2)
         root = size.where(size > 0, 1.0).rsqrt()
@@ -211,12 +219,9 @@ class QuadraticSweep:
             values, vectors = torch.linalg.eigh(scaled.nan_to_num(0, 0, 0))
         flat = values.abs() <= max(_FLAT, 10 * self.stepper.precision)
         pushed = ((mine.constant.abs() + size) > 0).any(1) & flat.all(1)
-        if self.trouble is None and not self.social:
-            lost = pushed | ((values < 0) & ~flat).any(1)
-            if lost.any():
-                self.trouble = Trouble(UNBOUNDED, step, int(self.groups[k].players[lost][0]))
+        lost = (pushed | ((values < 0) & ~flat).any(1)).to(self.dtype)
         vectors = vectors * root[:, :, None] * self.free[k][..., None]
-        return (vectors * (1 / values.abs()).where(~flat, 0.0)[:, None]) @ vectors.mT
+        return (vectors * (1 / values.abs()).where(~flat, 0.0)[:, None]) @ vectors.mT, lost
 
     def _solve_whole(
         self, step: int, centre: Tensor, part: Expansion, offset: Tensor, mine: _Conditions
@@ -229,7 +234,7 @@ class QuadraticSweep:
             by_next, by_stencil = drift[:, states:].T @ later, curve[states:]
             constant = slope[states:] + later_slope @ drift[:, states:]
         else:
-            self._inverse(step, 0, mine)
+            self._inverses(step, {0: mine})
             by_next, by_stencil = mine.by_next.flatten(0, 1), mine.by_stencil.flatten(0, 1)
             constant = mine.constant.flatten()
         rows = (by_stencil + by_next @ drift) * free[:, None]

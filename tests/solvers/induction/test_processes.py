@@ -23,6 +23,9 @@ from suite.games import Geared
 rank = int(os.environ["RANK"])
 sparse = solve(LinearQuadratic(nx.random_labeled_tree(150, seed=0)), steps=3, seed=0)
 sparse.save(f"sparse{rank}")
+for size, objective in [(3, "nash"), (100, "nash"), (100, "social")]:
+    found = solve(LinearQuadratic(nx.cycle_graph(size)), steps=3, objective=objective, seed=0)
+    assert found.residual < 1e-5, (size, objective)
 network = solve(Geared(nx.path_graph(3), horizon=0.3), steps=3, tol=0.01, seed=0)
 network.save(f"network{rank}")
 torch.save(network.strategy(0.1, torch.eye(3) / 2), f"actions{rank}")
