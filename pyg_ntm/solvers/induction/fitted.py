@@ -24,6 +24,7 @@ from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.views import own_weights
 
 _WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
+_NEAR = 0.3  # of that: a state this near counts as on the paths
 _STORED = 2**20  # states at one time, beyond which one path serves several samples
 _KEPT_WEIGHTS = 2**23  # of all steps' values, up to which they are kept for a warm start
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
@@ -99,9 +100,15 @@ class FittedSweep:
         self.most = 3 * stepper.steps * lever + _FURTHEST * acting
         self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self.trouble: Trouble | None = None
+        self._misses = stepper.low.new_zeros(2)
         self._values: dict[int, Function] = {}
         self._noise: Tensor | None = None
         self._opening: Tensor | None = None  # a typical action at the last step
+
+    @property
+    def misfit(self) -> float:
+        """Of the strategy to the actions found near the paths, relative; 0 if not measured."""
+        return float((self._misses[0] / self._misses[1]).nan_to_num(0, 1))
 
     def _pooled_steps(self) -> list[int]:
         """Steps spread by the discount's weights, for a game without a horizon."""
@@ -136,7 +143,7 @@ class FittedSweep:
         x = paths_innermost(
             x.where((knee == 0) | (x > 0), x.median(0).values) if self.sight.warps else x
         )
-        amount = _WIDEST * ((picked * 0.618034) % 1).to(x.dtype)[:, None, None]
+        amount = _WIDEST * _distances(count, x)
         noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
         # A sample stays near its place at the later step, where its curvature is known.
         if self._noise is not None and self.survey.structure.controls_noise:
@@ -235,8 +242,9 @@ class FittedSweep:
             play = Play(*map(paths_innermost, whole))
         ran = (play.action.abs() >= 0.999 * self.most).any(2)
         runaway = ran.to(x.dtype).mean(0)
-        if self.trouble is None and self.values.misfit < _SURE and runaway.max() > 0.5:
-            self.trouble = Trouble(UNBOUNDED, step, int(runaway.argmax()))
+        on_paths = ran[_distances(len(x), x).flatten() < _NEAR].to(x.dtype).mean(0)
+        if self.trouble is None and self.values.misfit < _SURE and on_paths.max() > 0.05:
+            self.trouble = Trouble(UNBOUNDED, step, int(on_paths.argmax()))
         typical = play.action.abs().median(0).values.where(runaway[:, None] < 0.5, 0.0)
         self.most = torch.maximum(self.most, _FURTHEST * typical)
         # A few states without a best action lie where the game was not meant to go.
@@ -263,9 +271,15 @@ class FittedSweep:
         if limits is not None:
             usable &= _expected(play.action - guess).all(2)
             play = play._replace(unsettled=play.unsettled.where(usable, 1.0))
-        self._fit_actions(step, inputs, play.action, usable)
+        function = self._fit_actions(step, inputs, play.action, usable)
+        limits = self._limits(play.action, usable)
+        if is_rich(self.job):
+            near = usable[..., None] & (_distances(len(x), x) < _NEAR)
+            miss = function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
+            parts = torch.stack([self.stepper.allowed(miss) - play.action, play.action])
+            self._misses = self._misses + parts.where(near, 0.0).square().sum((1, 2, 3))
         threads.adapt()
-        return play, self._limits(play.action, usable)
+        return play, limits
 
     def run(self, report: Report) -> NetworkPolicy:
         times = grid_times(self.job)
@@ -407,6 +421,11 @@ class FittedSweep:
             if trend.is_growing:
                 self.trouble = Trouble(INFINITE, 0, int(later.unit.argmax()))
         return [(self._fit_actions(0, inputs, action, usable), self._limits(action, usable))]
+
+
+def _distances(count: int, like: Tensor) -> Tensor:
+    """`[count, 1, 1]`, spread evenly from 0 to 1 in any stretch of them."""
+    return ((torch.arange(count, device=like.device) * 0.618034) % 1).to(like)[:, None, None]
 
 
 def _expected(change: Tensor) -> Tensor:

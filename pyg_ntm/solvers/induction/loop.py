@@ -45,6 +45,7 @@ from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_SWEEPS = 9
 _ROUGH = 0.1  # a residual above which a strategy may lead the states astray
+_HIDDEN = 4  # a strategy's error over its misfit, since the values' errors add to it
 _AIM = 0.7  # of the tolerance: a small game goes on to here, for one sweep
 
 
@@ -56,9 +57,11 @@ class Progress:
     level: int = 0
     fitted: bool = False  # whether the quadratic model has been found wanting
     linear: bool = False  # whether the last sweep's model was the game itself
+    polishing: bool = False  # whether a sweep has passed, and one more is tried
     untested: bool = False
     done: bool = False
     depth: int = 1
+    misfit: float = 0.0  # the last sweep's, which shows errors at states too rare for the test
     bounds: list[float] = field(default_factory=list)  # what each test found, at most
     trouble: list[Trouble | None] = field(default_factory=list)
 
@@ -140,7 +143,8 @@ class Induction:
         try:
             if progress.fitted:
                 sweep = self._prepare(found, balls)
-                policy, trouble = sweep.run(report), sweep.trouble
+                policy = sweep.run(report)
+                trouble, progress.misfit = sweep.trouble, _HIDDEN * sweep.misfit
             else:
                 policy, trouble, _, _ = affine_sweep(job, found, balls, report, progress.sweeps > 0)
         except MemoryRefusal:
@@ -203,15 +207,17 @@ class Induction:
             unclear = verdict.value - 1.5 * verdict.stderr < tol < 3 * verdict.stderr < 6 * tol
             if verdict.passed(tol) or not unclear:
                 break
-        best = self.best
+        best, (failed, bound) = self.best, verdict.rank(tol)
+        bound = max(bound, self.progress.misfit)
         if math.isfinite(verdict.value) and (
-            best is None or verdict.rank(tol) < best.verdict.rank(tol)
+            best is None
+            or (failed, bound) < (not best.verdict.passed(tol), self.progress.bounds[best.sweep])
         ):
             best = Best(policy, verdict, self.progress.sweeps)
         progress = dataclasses.replace(
             self.progress, untested=False, sweeps=self.progress.sweeps + 1
         )
-        progress.bounds = [*progress.bounds, verdict.rank(tol)[1]]
+        progress.bounds = [*progress.bounds, bound]
         self._plan(progress, best)
         found = {"residual": verdict.value, "stderr": verdict.stderr}
         found |= {"cost": verdict.cost} if math.isfinite(verdict.cost) else {}
@@ -224,12 +230,10 @@ class Induction:
         """Stop, or choose the next sweep: at the new states, and larger if that did not help."""
         tol, bounds = self.job.settings.tol, progress.bounds
         if best is not None and best.verdict.passed(tol):
-            polish = progress.fitted and sizes.is_rich(self.job) and best.sweep == len(bounds) - 1
-            progress.done = (
-                not polish
-                or bounds[-1] <= _AIM * tol
-                or min(bounds[:-1], default=math.inf) < 2 * tol
-            )
+            near = bounds[-1] <= _AIM * tol or min(bounds[:-1], default=math.inf) < 2 * tol
+            small = progress.fitted and sizes.is_rich(self.job)
+            progress.done, progress.polishing = progress.polishing or near or not small, True
+            progress.level += progress.misfit > _AIM * tol
             return
         stuck = len(bounds) > 2 and not min(bounds[-2:]) < 0.7 * min(bounds[:-2])
         runaway = len(bounds) > 1 and all(t and t.kind != SEVERAL for t in progress.trouble[-2:])
@@ -237,7 +241,7 @@ class Induction:
             progress.fitted = True
         elif progress.linear or (len(bounds) > 1 and not bounds[-1] < min(bounds[:-1]) / 4):
             progress.level += 1
-        hopeless = runaway and not min(bounds) < _ROUGH and not bounds[-1] < bounds[-2] / 2
+        hopeless = runaway and not min(bounds) < _ROUGH and not bounds[-1] < min(bounds[-2], 1) / 2
         hopeless |= best is None and len(bounds) > 1 and bool(messages.long_step(self.job))
         too_large = progress.level > sizes.most_levels(self.job, progress.fitted)
         progress.done = (
