@@ -133,7 +133,7 @@ class Sight:
     warps: bool
 
     def __call__(self, x: Tensor, own: OwnWeights | None = None) -> Inputs:
-        """From `[N, d, paths]`. Given `own`, a player's outputs have derivatives by its states alone."""
+        """From `[N, d, paths]`. Given `own`, derivatives reach a player's own states alone."""
         knee, centre, scale = (part.to(x) for part in (self.knee, self.centre, self.scale))
         raw = None
         if self.warps:

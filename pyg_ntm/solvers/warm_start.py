@@ -28,7 +28,7 @@ class WarmStart:
                 )
         if not old.graph.edge_index.cpu().equal(game.graph.edge_index.cpu()):
             raise ValueError("start is the answer to a game on another graph: leave it out")
-        self.solution = start
+        self.solution, self.policy = start, getattr(start, "_policy", None)
         self._stretch = (
             0.0 if math.isinf(old.horizon + game.horizon) else old.horizon / game.horizon
         )

@@ -164,7 +164,7 @@ class Induction:
 
     def _like(self, found: Survey) -> NetworkPolicy | None:
         """For the first sweep: the start's networks, if they can serve this game."""
-        like = None if self.start is None or self.progress.sweeps else self.start.solution._policy
+        like = None if self.start is None or self.progress.sweeps else self.start.policy
         if (
             not isinstance(like, NetworkPolicy)
             or self.job.settings.depth
