@@ -11,30 +11,26 @@ from pyg_ntm.fitting.tracker import Tracker
 from pyg_ntm.graphs.neighbourhoods import colour, couplings
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
-from pyg_ntm.model.territory import explore, warp
+from pyg_ntm.model.territory import warp
 from pyg_ntm.nn.gated_net import Function, Inputs
 from pyg_ntm.policies.induced import NetworkPolicy, Sight
-from pyg_ntm.runtime import memory, seeds, threads
+from pyg_ntm.runtime import memory, threads
 from pyg_ntm.solvers.induction.affine import grid_times
 from pyg_ntm.solvers.induction.cubature import Cubature, Draws
 from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
+from pyg_ntm.solvers.induction.sampling import Sampler, near_the_paths, stored
 from pyg_ntm.solvers.induction.setting import Job, Report, Survey
 from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
+from pyg_ntm.solvers.induction.trend import Trend
 from pyg_ntm.solvers.induction.views import own_weights
 
-_WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
-_NEAR = 0.3  # of that: a state this near counts as on the paths
-_STORED = 2**20  # states at one time, beyond which one path serves several samples
 _KEPT_WEIGHTS = 2**23  # of all steps' values, up to which they are kept for a warm start
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
 _UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _RESTS = 6  # without a horizon, the hidden layers move once in this many steps
-_POOLED_TIMES = 32
 _SURE = 1e-5  # a value's misfit, below which actions that run away are the game's own doing
 _SURPRISE = 15.0
-_MEMORY = 0.97
-_STRIDES = 5  # a sample is at least this many times as wide as one step strays from it
 _LOST = 1e-2  # a value's misfit, beyond which a sweep that was going well is cut short
 _FURTHEST = 30  # times a typical action
 _ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy may go
@@ -58,19 +54,16 @@ class FittedSweep:
             stepper = Stepper(stepper.game, stepper.steps, stepper.h, torch.float32)
         self.stepper, self.source = stepper, stepper.generator(seed, "fitted")
         size = stepper.players * stepper.d
-        paths = min(sizes.paths, max(16, _STORED // size // 16 * 16))
-        self.kept = self._pooled_steps() if stepper.endless else range(stepper.steps + 1)
-        needed = size * (paths * len(self.kept) + sizes.paths * (30 + 4 * sizes.values[0].views))
-        needed += stepper.players * stepper.m * sum(sizes.actions[-1].own) * len(self.kept)
+        paths, kept = stored(stepper, sizes.paths)
+        needed = size * (paths * len(kept) + sizes.paths * (30 + 4 * sizes.values[0].views))
+        needed += stepper.players * stepper.m * sum(sizes.actions[-1].own) * len(kept)
         what = f"a sweep of {stepper.steps:,} steps at {sizes.paths:,} states"
         memory.require(
             stepper.dtype.itemsize * needed, what, "lower steps or paths", stepper.device
         )
         threads.adapt(size * sizes.paths * 16)
-        self.territory = explore(
-            stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept, survey.idle
-        )
-        self.territory.knee = survey.knee.to(stepper.dtype)
+        self.sampler = Sampler(stepper, survey, sizes.paths, self.source, seed)
+        self.territory = self.sampler.territory
 
         together = structure.joint
         whole = stepper.players * stepper.m <= (64 if together else 24)
@@ -98,23 +91,15 @@ class FittedSweep:
         # Beyond this an action would take the states far from where the values are known.
         acting = torch.maximum(acting, job.domain.start.abs()).to(lever)
         self.most = 3 * stepper.steps * lever + _FURTHEST * acting
-        self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self.trouble: Trouble | None = None
         self._misses = stepper.low.new_zeros(2)
         self._values: dict[int, Function] = {}
-        self._noise: Tensor | None = None
         self._opening: Tensor | None = None  # a typical action at the last step
 
     @property
     def misfit(self) -> float:
         """Of the strategy to the actions found near the paths, relative; 0 if not measured."""
         return float((self._misses[0] / self._misses[1]).nan_to_num(0, 1))
-
-    def _pooled_steps(self) -> list[int]:
-        """Steps spread by the discount's weights, for a game without a horizon."""
-        shares = np.arange(_POOLED_TIMES) / _POOLED_TIMES
-        steps = np.log1p(-(shares**1.5)) / math.log(self.stepper.decay)
-        return np.minimum(steps.round(), self.stepper.steps).astype(int).tolist()
 
     def _colours(self, count: int, radius: int) -> Tensor:
         players = self.stepper.players
@@ -129,28 +114,6 @@ class FittedSweep:
         members = torch.nn.functional.one_hot(self._colours(count, radius)).T
         signs = torch.randn(members.shape[1], generator=self.source, device=members.device).sign()
         return (members * signs).to(self.stepper.dtype)
-
-    def _sample(self, step: int) -> Tensor:
-        """States on the paths at `step`, and at all distances beside them."""
-        territory, count = self.territory, self.sizes.paths
-        picked = torch.arange(count, device=self.stepper.device)
-        if self.stepper.endless:
-            states = torch.stack([territory.states[k] for k in self.kept])
-            x = states[picked % len(states), picked % states.shape[1]]
-        else:
-            x = territory.states[step][picked % len(territory.states[step])]
-        knee = territory.knee
-        x = paths_innermost(
-            x.where((knee == 0) | (x > 0), x.median(0).values) if self.sight.warps else x
-        )
-        amount = _WIDEST * _distances(count, x)
-        noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
-        # A sample stays near its place at the later step, where its curvature is known.
-        if self._noise is not None and self.survey.structure.controls_noise:
-            noise = _MEMORY * self._noise + (1 - _MEMORY**2) ** 0.5 * noise
-        self._noise = noise
-        moved = territory.shift(x, amount * self.width * noise.movedim(-1, 0))
-        return territory.defined(step, moved, x, self.survey.strategy)
 
     def _inputs(self, x: Tensor) -> Inputs:
         return self.sight(x.permute(1, 2, 0))
@@ -242,7 +205,7 @@ class FittedSweep:
             play = Play(*map(paths_innermost, whole))
         ran = (play.action.abs() >= 0.999 * self.most).any(2)
         runaway = ran.to(x.dtype).mean(0)
-        on_paths = ran[_distances(len(x), x).flatten() < _NEAR].to(x.dtype).mean(0)
+        on_paths = ran[near_the_paths(x)].to(x.dtype).mean(0)
         if self.trouble is None and self.values.misfit < _SURE and on_paths.max() > 0.05:
             self.trouble = Trouble(UNBOUNDED, step, int(on_paths.argmax()))
         typical = play.action.abs().median(0).values.where(runaway[:, None] < 0.5, 0.0)
@@ -274,7 +237,7 @@ class FittedSweep:
         function = self._fit_actions(step, inputs, play.action, usable)
         limits = self._limits(play.action, usable)
         if is_rich(self.job):
-            near = usable[..., None] & (_distances(len(x), x) < _NEAR)
+            near = (usable & near_the_paths(x)[:, None])[..., None]
             miss = function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
             parts = torch.stack([self.stepper.allowed(miss) - play.action, play.action])
             self._misses = self._misses + parts.where(near, 0.0).square().sum((1, 2, 3))
@@ -293,44 +256,15 @@ class FittedSweep:
         whole = len(values) == (1 if self.stepper.endless else self.stepper.steps)
         return NetworkPolicy(times, self.sight, functions, torch.stack(limits), values * whole)
 
-    def _straying(self, step: int, x: Tensor, action: Tensor) -> Tensor:
-        """`[N, d]`: how many spreads one step takes `x` out of the sample, by `action`'s doing."""
-        stepper, t, x, action = self.stepper, step * self.stepper.h, x[:64], action[:64]
-        new, old = (
-            stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x)))
-        )
-        unit = self.territory.spread * x.where(self.territory.knee > 0, 1.0)
-        drift, away = (
-            ((new.mean - old.mean) / unit).nan_to_num(0, 0, 0),
-            (x - x.median(0).values).sign(),
-        )
-        square = (
-            drift.median(0).values.square() + (drift * away).median(0).values.clamp(min=0).square()
-        )
-        square = square / 6  # the next sweep follows a drift, but noise spreads at every step
-        if self.survey.structure.moves_others:
-            # Where players pull against each other, errors travel as fast as each one's pull.
-            less = 0.1 * torch.randn(action.shape, generator=self.source, device=x.device).sign()
-            pull = (stepper.move(t, x, action * (1 - less)).mean - new.mean) / (0.1 * unit)
-            square = square + pull.nan_to_num(0, 0, 0).square().mean(0)
-        for now, before in zip(new[1:3], old[1:3], strict=True):
-            if now is not None and before is not None:
-                change = now.square() - before.square()
-                change = change.sum(3) if change.dim() == 4 else change
-                square = square + (change / unit.square()).nan_to_num(0, 0, 0).median(
-                    0
-                ).values.clamp(min=0)
-        return square.sqrt()
-
     def _end(self) -> Function:
         """The terminal costs, on a sample that is wide enough for the last step's actions."""
         steps = self.stepper.steps
         for _ in range(4):
             self.values.forget()
-            x = self._sample(steps)
+            x = self.sampler.draw(steps)
             final = self.stepper.final_cost(x)
             later = self._fit_values(steps, self._inputs(x), final, final.isfinite())
-            x = self._sample(steps - 1)[: 32 * self.job.ranks.size]
+            x = self.sampler.draw(steps - 1)[: 32 * self.job.ranks.size]
             play = self._play(
                 steps - 1,
                 x,
@@ -339,12 +273,15 @@ class FittedSweep:
                 self.cubature.draw(self.source),
                 True,
             )
-            wanted, self.trouble = _STRIDES * self._straying(steps - 1, x, play.action), None
+            wanted, self.trouble = self.sampler.wanted_width(steps - 1, x, play.action), None
             self._opening = play.action.median(0).values
-            if not (wanted > 1.5 * self.width).any():
+            if not (wanted > 1.5 * self.sampler.width).any():
                 break
-            growth = (wanted / self.width).clamp(1, 4)
-            self.width, self.most = self.width * growth, self.most * growth.amax(1, keepdim=True)
+            growth = (wanted / self.sampler.width).clamp(1, 4)
+            self.sampler.width, self.most = (
+                self.sampler.width * growth,
+                self.most * growth.amax(1, keepdim=True),
+            )
         return later
 
     def _backwards(self, report: Report, knots: set[int]) -> list[tuple[Function, Tensor]]:
@@ -352,7 +289,7 @@ class FittedSweep:
         found: list[tuple[Function, Tensor]] = []
         misfits, limits = [self.values.misfit], None
         for step in reversed(range(steps)):
-            x = self._sample(step)
+            x = self.sampler.draw(step)
             del self.territory.states[step + 1]
             inputs = self._inputs(x)
             draws = self.cubature.draw(self.source)
@@ -365,8 +302,10 @@ class FittedSweep:
                 break
             usable = (play.unsettled < _UNSETTLED) & _expected(play.value - later(inputs)[:, 0].T)
             later = self._fit_values(step, inputs, play.value, usable)
-            wanted = _STRIDES * self._straying(step, x, play.action)
-            self.width = wanted.clamp(0.9 * self.width, 1.1 * self.width).clamp(min=1)
+            wanted = self.sampler.wanted_width(step, x, play.action)
+            self.sampler.width = wanted.clamp(
+                0.9 * self.sampler.width, 1.1 * self.sampler.width
+            ).clamp(min=1)
             misfits.append(self.values.misfit)
             if len(found) > 3 and not min(misfits[-2:]) < max(
                 _LOST, 100 * float(np.median(misfits))
@@ -398,7 +337,7 @@ class FittedSweep:
 
     def _settle(self, report: Report) -> list[tuple[Function, Tensor]]:
         """Without a horizon: repeat one step, on one sample, until its solution stays as it is."""
-        stepper, domain, x = self.stepper, self.job.domain, self._sample(0)
+        stepper, domain, x = self.stepper, self.job.domain, self.sampler.draw(0)
         inputs, draws = self._inputs(x), self.cubature.draw(self.source)
         action = domain.toward(domain.start.to(x), self.survey.strategy(0.0, x), 0.999)
         if self.like is not None and self.like.values:
@@ -423,11 +362,6 @@ class FittedSweep:
         return [(self._fit_actions(0, inputs, action, usable), self._limits(action, usable))]
 
 
-def _distances(count: int, like: Tensor) -> Tensor:
-    """`[count, 1, 1]`, spread evenly from 0 to 1 in any stretch of them."""
-    return ((torch.arange(count, device=like.device) * 0.618034) % 1).to(like)[:, None, None]
-
-
 def _expected(change: Tensor) -> Tensor:
     """False where a change from the later step dwarfs that at other states.
 
@@ -436,28 +370,3 @@ def _expected(change: Tensor) -> Tensor:
     size = (change - change.nanmedian(0).values).abs().nan_to_num(torch.inf, torch.inf)
     usual = size.kthvalue(max(1, int(0.95 * len(size))), 0).values
     return (size <= _SURPRISE * usual) | (usual == 0)
-
-
-class Trend:
-    """Tells when actions have come within `accuracy` of their limit, from ever longer spans."""
-
-    def __init__(self, accuracy: float) -> None:
-        self.accuracy, self.count, self.due = accuracy, 0, 4
-        self.earlier: tuple[Tensor, Tensor] | None = None
-        self.is_growing = False
-
-    def has_settled(self, action: Tensor, unit: Tensor) -> bool:
-        self.count += 1
-        if self.count < self.due:
-            return False
-        earlier, self.earlier, self.due = (
-            self.earlier,
-            (action, unit),
-            math.ceil(1.3 * self.count) + 2,
-        )
-        if earlier is None:
-            return False
-        size = action.square().mean(0).sqrt().clamp(min=1e-30)
-        change = ((action - earlier[0]) / size).abs().median(0).values.square().mean().sqrt()
-        self.is_growing = bool((unit > 1.5 * earlier[1]).any())
-        return bool(change < self.accuracy) and not self.is_growing

@@ -99,7 +99,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     layers: dict[str, Any] = {
         "width": width,
         "messages": (5 + d + 2 * level) * on_edges,
-        "heard": 2 * d,
+        "heard": d if settings.depth == 1 else 2 * d,
         "seen": views if rich else min(views, 2 * d + 1 + level),
         "channels": 0 if rich else 3 + stepper.m + level,
     }
