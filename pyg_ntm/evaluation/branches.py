@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.model.territory import Territory, explore
+from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.simd import LANES
 
 _BESIDE = 0.7  # of the states' spread
@@ -114,6 +115,7 @@ class Units:
         common: Whether there is common noise.
         steers_noise: Whether actions change a volatility.
         steers_others: Whether they change the size of another player's own noise.
+        bulk: How many numbers a step's backward pass holds for each state.
     """
 
     cost: Tensor
@@ -123,6 +125,7 @@ class Units:
     common: bool
     steers_noise: bool
     steers_others: bool
+    bulk: float
 
 
 @torch.no_grad()
@@ -155,7 +158,15 @@ def measure_units(branches: Branches, strategy: Strategy) -> Units:
     low, high = branches.action.aminmax(dim=0)
     one_sign = (low > 0).to(cost) - (high < 0).to(cost)
     lever = torch.maximum(typical, territory.lever)
-    return Units(cost, typical, lever, one_sign, common, steers_noise, steers_others)
+    bulk = max(_bulk(stepper, strategy, *where) for where in probed)
+    return Units(cost, typical, lever, one_sign, common, steers_noise, steers_others, bulk)
+
+
+def _bulk(stepper: Stepper, strategy: Strategy, t: float, x: Tensor) -> float:
+    with torch.enable_grad():
+        x = x[:2].clone().requires_grad_()
+        move = stepper.move(t, x, stepper.allowed(strategy(t, x)))
+    return 3 + memory.held_by_autograd(*(part for part in move if part is not None)) / x.numel()
 
 
 def _felt(noise: Tensor | None, action: Tensor, some: Tensor) -> Tensor:

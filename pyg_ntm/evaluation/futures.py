@@ -16,7 +16,7 @@ from torch import Tensor
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds
 
-_IN_A_GRAPH = 2**19  # states, over all its steps, that autograd holds at once
+_IN_A_GRAPH = 3 * 2**23  # numbers, over all its steps, that autograd holds at once
 _KEPT = 2**28  # states kept between such graphs, at each level of recomputation
 
 
@@ -30,6 +30,7 @@ class Futures:
         own, common: The first step's draws.
         flips: `[members, 1]`, what multiplies the later draws.
         signs: `[N, 1, 1, groups]`, the weights of the costs that are differentiated.
+        bulk: How many numbers a step's backward pass holds for each state.
         origin: The time of step 0.
         merged: How many steps' draws of a finer grid, with the same seed, make up one step's.
     """
@@ -44,6 +45,7 @@ class Futures:
     flips: Tensor
     signs: Tensor
     seed: int
+    bulk: float
     origin: float = 0.0
     merged: int = 1
 
@@ -58,7 +60,7 @@ class Futures:
     def _pull(self, first: int, last: int, x: Tensor, later: Tensor | None) -> Tensor:
         """The derivative by the states at `first`, given the one by those at `last`."""
         states = self.x.numel()
-        length = max(1, _IN_A_GRAPH // states)
+        length = max(1, int(_IN_A_GRAPH / self.bulk / states))
         if last - first <= length:
             return self._differentiate(first, last, x, later)
         length = max(length, math.ceil((last - first) / max(_KEPT // states, 4)))

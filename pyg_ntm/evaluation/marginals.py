@@ -24,14 +24,13 @@ from torch import Tensor
 from pyg_ntm.evaluation.branches import Branches, Units
 from pyg_ntm.evaluation.futures import Futures
 from pyg_ntm.graphs.laplacian import normalised_adjacency
-from pyg_ntm.graphs.neighbourhoods import colour
+from pyg_ntm.graphs.neighbourhoods import clashes, colour
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import seeds, threads
+from pyg_ntm.runtime import memory, seeds, threads
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.runtime.simd import LANES
 
 _NUDGE = 0.05  # of an action
-_IN_A_CHUNK = {"cpu": 2**17, "other": 2**23}  # states at one time
 _SOCIAL_PAIRS = 4
 _CLASH = 0.01  # a player's squared coupling to those of its own colour
 
@@ -129,9 +128,7 @@ class Marginals:
         """Twice the usual where close neighbours would share one, and blur each other's slopes."""
         if self.colours == self.players or self.social:
             return self.colours
-        shade, edges = self._colouring(self.colours), self._adjacency.tocoo()
-        same = shade[edges.row] == shade[edges.col]
-        clash = np.bincount(edges.row[same], edges.data[same] ** 2).max(initial=0)
+        clash = clashes(self._adjacency, self._colouring(self.colours)).max()
         return min(2 * self.colours, self.players) if clash > _CLASH else self.colours
 
     def _members(self, curving: bool) -> _Members:
@@ -161,7 +158,7 @@ class Marginals:
         self, branches: Branches, samples: Any, colours: int, curving: bool, seed: int
     ) -> Moments:
         stepper, paths = self.stepper, self.paths(colours, curving)
-        room = _IN_A_CHUNK["cpu" if stepper.device.type == "cpu" else "other"]
+        room = int(3 * memory.batch_elements(stepper.device) / min(self.units.bulk, 24))
         whole = LANES // math.gcd(paths, LANES)  # samples that fill the kernels' lanes
         chunk = max(room // (paths * stepper.players * stepper.d), -(-LANES // paths))
         chunk -= chunk % whole if chunk > whole else 0
@@ -242,7 +239,16 @@ class Marginals:
         weighted = (signs * self.weight[:, None, None, None, None]).expand(-1, 1, 1, *shape[1:])
         firsts = (spread(x), spread(action), spread(own), spread(common))
         later = each(members.later)[..., 0]
-        futures = Futures(stepper, self.strategy, starts, *firsts, later, weighted.flatten(3), seed)
+        futures = Futures(
+            stepper,
+            self.strategy,
+            starts,
+            *firsts,
+            later,
+            weighted.flatten(3),
+            seed,
+            self.units.bulk,
+        )
         slopes = self._slopes(futures, curving)
         # Not a product alone: a path that broke down must spoil only those who read it.
         slopes = (slopes.unflatten(3, shape[1:]) * signs * reading).where(reading != 0, 0).sum(4)

@@ -67,10 +67,8 @@ class Tracker:
                 simpler = vars(self).copy()
                 self._start(self._grown(self.function, shape, inputs, targets), inputs, targets)
                 # An exponential extrapolates wildly, unless it is the truth.
-                if (
-                    not self.misfit
-                    < (_WORTH / 10 if shape.exponential else _WORTH) * simpler["misfit"]
-                ):
+                wild = shape.exponential and not simpler["function"].shape.exponential
+                if not self.misfit < (_WORTH / 10 if wild else _WORTH) * simpler["misfit"]:
                     vars(self).update(simpler)
         if self.function.shape.width:
             self._retry_above = max(10 * self.misfit, 30 * self.aim, 1e-4)

@@ -47,6 +47,13 @@ def colour(adjacency: sp.csr_array, colours: int) -> np.ndarray:
     )
 
 
+def clashes(adjacency: sp.csr_array, shade: np.ndarray) -> np.ndarray:
+    """Each node's squared coupling to those of its own colour."""
+    edges = adjacency.tocoo()
+    same = shade[edges.row] == shade[edges.col]
+    return np.bincount(edges.row[same], edges.data[same] ** 2, len(shade))
+
+
 @jit.kernel()
 def _colour(start: Any, col: Any, strength: Any, order: Any, colours: int) -> Any:
     chosen = np.zeros(len(order), np.int64)

@@ -26,18 +26,26 @@ class Inputs(NamedTuple):
 
     def of(self, players: Tensor | slice) -> "Inputs":
         """For some of the players alone."""
-        place = torch.full((len(self.views),), -1, device=self.views.device)
-        views = self.views[players]
-        place[players] = torch.arange(len(views), device=place.device)
         if isinstance(players, slice):
-            ends = place.new_tensor([players.start, players.stop])
+            ends = self.edge_index.new_tensor([players.start, players.stop])
             kept: Tensor | slice = slice(*torch.searchsorted(self.edge_index[1], ends).tolist())
+            source, target = self.edge_index[:, kept]
+            target = target - players.start
         else:
+            place = torch.full((len(self.views),), -1, device=self.views.device)
+            place[players] = torch.arange(len(players), device=place.device)
             kept = place[self.edge_index[1]] >= 0
-        source, target = self.edge_index[:, kept]
-        edges = torch.stack([source, place[target]])
-        raw = None if self.raw is None else self.raw[players]
-        return Inputs(views, raw, self.code[players], self.shown, edges, self.share[kept])
+            source, target = self.edge_index[:, kept]
+            target = place[target]
+        return Inputs(
+            self.views[players],
+            None if self.raw is None else self.raw[players],
+            self.code[players],
+            self.shown,
+            torch.stack([source, target]),
+            self.share[kept],
+            None if self.echo is None else self.echo[kept],
+        )
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class FittedSweep:
 
         together = structure.joint
         whole = stepper.players * stepper.m <= (64 if together else 24)
-        nudged = 4 if together or structure.controls_noise or stepper.players <= 1000 else 1
+        nudged = 4 if together or stepper.players <= 1000 else 1 + structure.controls_noise
         marginals = Marginals(
             stepper,
             structure,

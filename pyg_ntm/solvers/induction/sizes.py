@@ -8,8 +8,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
+from pyg_ntm.graphs.neighbourhoods import clashes, colour
 from pyg_ntm.nn.gated_net import Shape
 from pyg_ntm.policies.architecture import MAX_DEPTH
 from pyg_ntm.policies.induced import NetworkPolicy
@@ -18,6 +20,7 @@ from pyg_ntm.solvers.induction.structure import hops
 
 _ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
 _WIDTH, _ROUNDS, _SAMPLES = 12, 2, 4000
+_CLASH = 0.01
 _RICH = 24  # players, up to which each reads all the hidden units
 
 
@@ -112,6 +115,8 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         Shape(**sizes, degree=2, gate=0, exponential=True),
         Shape(**sizes, degree=2, gate=1 if rich else -1, **of_values),
     ]
+    if not rich:  # quicker to run, and in float32 a polynomial beside it hides that it is exact
+        values.insert(1, Shape(**sizes, degree=0, gate=0, exponential=True))
     actions = [
         Shape(**sizes, degree=0),
         Shape(**sizes, degree=1),
@@ -124,7 +129,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     else:
         paths = max((1.6 + level / 2) * most_own, min(6e5 / players, 5 * most_own * 1.4**level))
     paths = 16 * math.ceil(max(settings.paths or paths, 1.3 * most_own) / 16)
-    colours = players if players * stepper.noises <= 12 else 8 if rich else 4
+    colours = players if players * stepper.noises <= 12 else 8 if rich else _colours(job, survey)
     closeness = settings.tol / 1e-3 / 3**level
     # What Newton's method leaves of one player's action is noise in the others' values.
     accuracy = 1e-2 if not rich else 5e-5 if structure.joint else 1e-3
@@ -139,6 +144,16 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
         accuracy=accuracy * math.sqrt(closeness),
     )
+
+
+def _colours(job: Job, survey: Survey) -> int:
+    """Neighbours of one colour get the same noise, up to its sign. That moves each one's action
+    at once if actions scale the noise. Otherwise it blurs the values a little."""
+    measure = np.max if survey.structure.controls_noise else np.mean
+    for count in (4, 5, 6) if survey.structure.controls_noise else (3,):
+        if measure(clashes(job.links, colour(job.links, count))) < _CLASH:
+            return count
+    return 8 if survey.structure.controls_noise else 4
 
 
 def warm_sizes(job: Job, survey: Survey, like: NetworkPolicy) -> Networks:

@@ -12,9 +12,12 @@ from pyg_ntm.policies.induced import OwnWeights, Sight
 from pyg_ntm.runtime import memory
 from pyg_ntm.solvers.induction.cubature import Draws
 from pyg_ntm.solvers.induction.domain import Domain
+from pyg_ntm.solvers.induction.slopes import with_slopes
 from pyg_ntm.solvers.induction.structure import Structure
 
 _LEAST_LEFT = 0.01
+_STALE = 4  # steps, before which a kept curvature is not doubted
+_MODEST = 3e-3  # an accuracy, relative to the actions
 
 
 class Stage(NamedTuple):
@@ -54,8 +57,8 @@ class Marginals:
         self.own_weights = None if social or self.moves_others else own_weights
 
     def __call__(self, stage: Stage, x: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        size = x[0].numel() * len(stage.draws.weight) * (4 + stage.later.shape.width)
-        batch = max(16, memory.batch_elements(x.device) // size // 16 * 16)
+        size = x[0].numel() * len(stage.draws.weight) * 4
+        batch = max(32, 4 * memory.batch_elements(x.device) // size // 16 * 16)
         pieces = zip(x.split(batch), action.split(batch), strict=True)
         slopes, costs = zip(*(self._piece(stage, *piece) for piece in pieces), strict=True)
         return joined(slopes), joined(costs)
@@ -68,19 +71,15 @@ class Marginals:
             after = move.mean if len(draws.weight) == 1 else stepper.after(move, *draws[:2])
             after = stepper.inside(after).expand(len(draws.weight), *x.shape)
             inputs = self.sight(after.permute(2, 3, 0, 1).flatten(2), self.own_weights)
-            later = stage.later(inputs).view(stepper.players, -1, len(x))
-            later = (later * (stepper.decay * draws.weight)[:, None]).sum(1).T
+        weight = (stepper.decay * draws.weight).repeat_interleave(len(x))
+        later, seen = with_slopes(stage.later, inputs, stepper.active[:, None, None] * weight)
+        later = later.view(stepper.players, -1, len(x)).sum(1).T
         # Each part of the cost, its derivative's weights, and the axis of its players.
         active = stepper.active.to(x.dtype).expand_as(later)
         alone: list[tuple[Tensor, Tensor, int]] = []
         apart: list[tuple[Tensor, Tensor, int]] = []
         (apart if self.costs_others else alone).append((move.cost, active, 1))
-        if self.moves_others and later.requires_grad:
-            seen = [part for part in inputs[:2] if part is not None]
-            grads = torch.autograd.grad(later, seen, active, materialize_grads=True)
-            apart += [(part, grad, 0) for part, grad in zip(seen, grads, strict=True)]
-        else:
-            alone.append((later, active, 1))
+        (apart if self.moves_others else alone).extend((part, grad, 0) for part, grad in seen)
         slope = _gradient([part[:2] for part in alone], action)
         for team in self.teams if apart else ():
             masks = (team[:, None, None], team)
@@ -127,6 +126,7 @@ class StepGame:
         self.members = nudges.abs()
         self._stride = 1e-4 if stepper.precision < 1e-10 else 1e-2
         self._jacobian: Tensor | None = None
+        self._age = 0
 
     def solve(
         self, stage: Stage, x: Tensor, action: Tensor, least: Tensor, most: Tensor, rounds: int
@@ -149,14 +149,25 @@ class StepGame:
         dear, cold = len(stage.rough.weight) > 1, rounds > 20
         kept = self._jacobian is not None and len(self._jacobian) == len(x)
         jacobian = self._jacobian if dear and kept and not cold else None
+        self._age = 0 if jacobian is None else self._age + 1
         before: Tensor | None = None
+        # What the noise adds hardly changes with the actions. At a modest accuracy it is kept.
+        calm = stage._replace(draws=stage.rough)
+        keeps = not (dear or cold or stage.rough is stage.draws or self.stepper.bounds_states)
+        keeps &= self.accuracy > _MODEST
+        added: list[Tensor] = []
         for done in range(rounds):
-            slope, value = self.marginals(stage, x, action)
+            without = self.marginals(calm, x, action) if keeps else None
+            if without and added and all(part.isfinite().all() for part in added):
+                slope, value = (a + b for a, b in zip(without, added, strict=True))
+            else:
+                slope, value = self.marginals(stage, x, action)
+                added = [slope - without[0], value - without[1]] if without else []
             lost = ~(slope.isfinite().all(2) & value.isfinite())[..., None]
             if jacobian is not None and before is not None:
                 jacobian = self._rescaled(jacobian, last, slope - before)
             if jacobian is None or done >= 2 + dear or (done and cold):
-                same = slope if stage.rough is stage.draws else None
+                same = without[0] if without else slope if stage.rough is stage.draws else None
                 jacobian = self._measure(stage, x, action, same, size)
             if not done:
                 self._jacobian = jacobian.clone() if dear else None
@@ -188,9 +199,12 @@ class StepGame:
                 break
             if len(going) < len(x):
                 paths = going if isinstance(paths, slice) else paths[going]
-                x, action, last, radius, jacobian, before = (
-                    part[going] for part in (x, action, last, radius, jacobian, before)
+                x, action, last, radius, jacobian, before, *added = (
+                    part[going] for part in (x, action, last, radius, jacobian, before, *added)
                 )
+        # The mean over many players would hide the few whose curvature has gone stale.
+        if self._age >= _STALE and result.unsettled.square().mean(0).max() > self.accuracy**2:
+            self._jacobian = None
         return result
 
     def _rescaled(self, jacobian: Tensor, step: Tensor, change: Tensor) -> Tensor:

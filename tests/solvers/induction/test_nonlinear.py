@@ -57,3 +57,20 @@ def test_one_backward_pass_gives_each_value_its_slope_by_its_own_state():
     total = value(sight(x.requires_grad_(), own_weights(sight, x.dtype))).sum()
     assert value.shape.messages
     torch.testing.assert_close(torch.autograd.grad(total, x)[0].flatten(), wanted.squeeze().diag())
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_investors_in_cliques_do_not_take_each_others_noise_for_their_own():
+    game = games.paper_portfolio(nx.ring_of_cliques(6, 5))
+    game.horizon *= STEPS / 50
+    found = solve(game, steps=STEPS, seed=0)
+    assert exact.errors(found, exact.built_in(game, STEPS))[1] < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_many_players_with_forces_on_their_edges():
+    case = cases.interbank(games.Coupled, lambda: nx.cycle_graph(30), unlike=True)
+    game = case.game()
+    game.horizon *= STEPS / 50
+    found = solve(game, steps=STEPS, seed=0)
+    assert found.converged and exact.errors(found, case.exact(game, STEPS))[0] < 1e-3
