@@ -1,5 +1,6 @@
 """Follows a function that changes a little at each step, with the simplest network that fits it."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 
@@ -9,9 +10,10 @@ from torch import Tensor
 from pyg_ntm.fitting.levenberg import Attempt, Problem, Targets, attempt, capped, uncapped
 from pyg_ntm.nn.gated_net import NET, Function, Inputs, Shape
 from pyg_ntm.runtime import memory
-from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 _ROWS = 6000  # that a step of the shared weights sees
+_SCOUTS = 100
 _FRESH_ROUNDS, _TRIAL_ROUNDS = 40, 6
 _SHARPNESS = (1.0, 2.5, 5.0)  # of the first layers of the networks that a fresh fit tries
 _RATES = [sign * 2.0 * 0.6**k for sign in (1, -1) for k in range(9)]
@@ -63,18 +65,39 @@ class Tracker:
             return self.function
         rung = -1 if self.function.shape.width else self.ladder.index(self.function.shape) + 1
         for shape in self.ladder[rung:]:
-            if self.misfit > self._retry_above:
-                simpler = vars(self).copy()
-                self._start(self._grown(self.function, shape, inputs, targets), inputs, targets)
-                # An exponential extrapolates wildly, unless it is the truth.
-                wild = shape.exponential and not simpler["function"].shape.exponential
-                if not self.misfit < (_WORTH / 10 if wild else _WORTH) * simpler["misfit"]:
-                    vars(self).update(simpler)
+            if self.misfit > self._retry_above and self._may_pay(shape, inputs, targets):
+                self._climb(shape, inputs, targets)
         if self.function.shape.width:
             self._retry_above = max(10 * self.misfit, 30 * self.aim, 1e-4)
         elif self.misfit > self._retry_above:
             self._retry_above = 5 * self.misfit
         return self.function
+
+    def _climb(self, shape: Shape, inputs: Inputs, targets: Targets) -> bool:
+        """Try a larger network, and keep it if it is worth its cost."""
+        assert self.function is not None
+        simpler = vars(self).copy()
+        # An exponential extrapolates wildly, unless it is the truth.
+        wild = shape.exponential and not self.function.shape.exponential
+        self._start(self._grown(self.function, shape, inputs, targets), inputs, targets)
+        if not (kept := self.misfit < (_WORTH / 10 if wild else _WORTH) * simpler["misfit"]):
+            vars(self).update(simpler)
+        return kept
+
+    def _may_pay(self, shape: Shape, inputs: Inputs, targets: Targets) -> bool:
+        """Among many players, a few try it first: the worst fitted, and others at even steps."""
+        count = len(targets.value)
+        if shape.width or count < 8 * _SCOUTS:
+            return True
+        assert self.function is not None
+        worst = self._misfits.sum((1, 2)).topk(_SCOUTS).indices
+        players = torch.cat([worst, torch.arange(0, count, count // _SCOUTS).to(worst)]).unique()
+        scout = copy.copy(self)
+        scout.ranks, scout.function = ALONE, self.function.of(players)
+        scout.misfit = float(self._misfits[players].mean())
+        pays = worst.new_tensor(scout._climb(shape, inputs.of(players), targets.of(players)))
+        self.ranks.agree(pays)
+        return bool(pays)
 
     def _fresh(self, shape: Shape, unit: Tensor) -> Function:
         own = unit.new_zeros(*unit.shape[:2], sum(shape.own))

@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from pyg_ntm.graphs.neighbourhoods import clashes, colour
@@ -20,7 +19,6 @@ from pyg_ntm.solvers.induction.structure import hops
 
 _ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
 _WIDTH, _ROUNDS, _SAMPLES = 12, 2, 4000
-_CLASH = 0.01
 _RICH = 24  # players, up to which each reads all the hidden units
 
 
@@ -129,7 +127,6 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     else:
         paths = max((1.6 + level / 2) * most_own, min(6e5 / players, 5 * most_own * 1.4**level))
     paths = 16 * math.ceil(max(settings.paths or paths, 1.3 * most_own) / 16)
-    colours = players if players * stepper.noises <= 12 else 8 if rich else _colours(job, survey)
     closeness = settings.tol / 1e-3 / 3**level
     # What Newton's method leaves of one player's action is noise in the others' values.
     accuracy = 1e-2 if not rich else 5e-5 if structure.joint else 1e-3
@@ -140,20 +137,27 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
         value_aim=(3e-9 if rich else 2e-7) * closeness * min(1.0, 50 / stepper.steps) ** 0.5,
         action_aim=(5e-6 if rich else 1e-4) * closeness,
         rounds=_ROUNDS + level,
-        colours=colours,
+        colours=_colours(job, survey, closeness),
         pairs=int(3e4 * 2**level * (1 + structure.controls_noise) / paths / players),
         accuracy=accuracy * math.sqrt(closeness),
     )
 
 
-def _colours(job: Job, survey: Survey) -> int:
-    """Neighbours of one colour get the same noise, up to its sign. That moves each one's action
-    at once if actions scale the noise. Otherwise it blurs the values a little."""
-    measure = np.max if survey.structure.controls_noise else np.mean
-    for count in (4, 5, 6) if survey.structure.controls_noise else (3,):
-        if measure(clashes(job.links, colour(job.links, count))) < _CLASH:
-            return count
-    return 8 if survey.structure.controls_noise else 4
+def _colours(job: Job, survey: Survey, closeness: float) -> int:
+    """Players of one colour get the same noise, up to its sign. Where actions scale the noise, that
+    moves the actions of those who are tied. Elsewhere it only blurs their values a little."""
+    players, structure = job.stepper.players, survey.structure
+    if players * job.stepper.noises <= 12:
+        return players
+    counts = (4, 5, 6, 8, 12, 16, 24) if structure.controls_noise else (3, 4)
+    usual, worst = (2e-3, 1e-2) if structure.controls_noise else (1e-2, math.inf)
+    for count in [count for count in counts if count >= 8 or not is_rich(job)] or [8]:
+        clash = clashes(job.links, colour(job.links, count))
+        if math.isinf(structure.reach):
+            clash = clash.clip(min=(players / count - 1) / players**2)
+        if clash.mean() < usual * closeness and clash.max() < worst * closeness:
+            break
+    return min(count, players)
 
 
 def warm_sizes(job: Job, survey: Survey, like: NetworkPolicy) -> Networks:
