@@ -70,7 +70,8 @@ class Sampler:
 
     def wanted_width(self, step: int, x: Tensor, action: Tensor) -> Tensor:
         """`[N, d]`: several times as many spreads as `action` takes `x` out of the sample."""
-        stepper, t, x, action = self.stepper, step * self.stepper.h, x[:64], action[:64]
+        count = 64 if self.stepper.players <= 2000 else 16
+        stepper, t, x, action = self.stepper, step * self.stepper.h, x[:count], action[:count]
         new, old = (
             stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x)))
         )
