@@ -140,6 +140,7 @@ GROUPS: dict[str, dict[str, Case]] = {
         "lq-star": built_in(LinearQuadratic, TEN["10-star"]),
         "lq-tree": built_in(LinearQuadratic, TEN["random tree of 10"]),
         "lq-20-hops-3-q": built_in(LinearQuadratic, _world(20), hops=3, q=0.5),
+        "lq-karate": built_in(LinearQuadratic, nx.karate_club_graph),
         "portfolio-cycle": built_in(games.paper_portfolio, TEN["10-cycle"]),
         "portfolio-star": built_in(games.paper_portfolio, TEN["10-star"]),
         "portfolio-tree": built_in(games.paper_portfolio, TEN["random tree of 10"]),
@@ -164,8 +165,9 @@ GROUPS: dict[str, dict[str, Case]] = {
 
 
 def on_file(path: str) -> dict[str, Case]:
-    """Three games on the graph in a file, such as a power grid."""
+    """Four games on the graph in a file, such as a power grid."""
     return {
+        "file-alike": interbank(LinearQuadratic, lambda: path),
         "file-unlike": interbank(LinearQuadratic, lambda: path, unlike=True),
         "file-cubic": Case(partial(Cubic, path, a=2), None),
         "file-portfolio": built_in(games.paper_portfolio, lambda: path),
