@@ -1,29 +1,26 @@
 """Hold the test of equilibrium against the truth, for solves cut short and for spoilt answers.
 
-    python benchmarks/calibration.py [CASE ...] [--cases MODULE] [--figure FILE]
+    python benchmarks/calibration.py [CASE ...] [--figure FILE]
 
 Nothing that passes may have an error above three times `tol`, and nothing below a third of `tol`
-may fail. MODULE has `GROUPS`: for each group, a dict of functions that return a game and its exact
-`actions(step, x)` on 50 steps. Its groups "affine" and "nonlinear" are added to the built-in games.
+may fail. The cases are the suite's affine and nonlinear games, and one of each built-in game.
 """
 
 import argparse
-import importlib
 import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import networkx as nx
 import torch
 from matplotlib.figure import Figure
+from suite.cases import GROUPS
 from torch import Tensor
 
 import pyg_ntm
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.strategies import as_strategy
-from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.model.territory import travel
 
@@ -44,22 +41,15 @@ class Point(NamedTuple):
         return self.error > 3 * self.tol if self.passed else self.error < self.tol / 3
 
 
-def built_in(game: pyg_ntm.Game) -> tuple[pyg_ntm.Game, Exact]:
-    exact = game.exact(STEPS)
-    return game, lambda step, x: exact.strategy(step * exact.dt, x)
-
-
-CASES = {
-    "karate": lambda: built_in(LinearQuadratic(nx.karate_club_graph())),
-    "portfolio": lambda: built_in(Portfolio(nx.cycle_graph(10))),
-    "cubic": lambda: built_in(Cubic(nx.path_graph(2), a=2)),
-}
+BUILT_IN = {name: GROUPS["paper"][name] for name in ("lq-karate", "portfolio-cycle", "cubic-pair")}
+CASES = GROUPS["affine"] | GROUPS["nonlinear"] | BUILT_IN
 
 
 def true_error(stepper: Stepper, strategy: Strategy, exact: Exact) -> float:
     miss = size = 0.0
     for step, (x, action, _, _) in enumerate(travel(stepper, strategy, 500, seed=1)):
-        right = exact(step, x.reshape(len(x), *stepper.game.state_shape)).reshape(action.shape)
+        states = x.reshape(len(x), *stepper.game.state_shape).double()
+        right = exact(step, states).reshape(action.shape)
         miss, size = miss + (action - right).square().nansum(), size + right.square().nansum()
     return float(miss / size)
 
@@ -105,17 +95,16 @@ def draw(found: list[Point], path: str) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="CASE")
-    parser.add_argument("--cases", metavar="MODULE")
     parser.add_argument("--figure", metavar="FILE")
     args = parser.parse_args()
-    cases, found = dict(CASES), []
-    if args.cases:
-        groups = importlib.import_module(args.cases).GROUPS
-        cases |= groups["affine"] | groups["nonlinear"]
-    for name in args.names or cases:
-        for point in points(name, *cases[name]()):
+    if unknown := set(args.names) - set(CASES):
+        parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    found = []
+    for name in args.names or CASES:
+        case = CASES[name]
+        for point in points(name, case.game(), case.exact(case.game(), STEPS)):
             found.append(point)
-            line = "{:14}{:7} tol {:<6g} error {:.1e}  residual {:.1e}  passed {}".format(*point)
+            line = "{:16}{:7} tol {:<6g} error {:.1e}  residual {:.1e}  passed {}".format(*point)
             print(line + "  WRONG" * point.is_wrong, flush=True)
         if args.figure:
             draw(found, args.figure)
