@@ -106,12 +106,12 @@ class Problem:
         own = now.function.own - torch.cholesky_solve(slope[..., None], factor)[..., 0]
         tried = attempt(now.function._replace(own=own), self.inputs, self.targets, now.hidden)
         if self.shape.gate >= 0 and not (self.loss(tried) < self.loss(now)).all():
-            tried = self._better(tried, self._linear_step(tried))
+            tried = self._better(tried, self.linear_step(tried))
         helped = self.loss(tried) < self.loss(now)
         damping = torch.where(helped, damping / 4, damping * 10).clamp(1e-12, 1e3)
         return self._better(now, tried), damping
 
-    def _linear_step(self, now: Attempt) -> Attempt:
+    def linear_step(self, now: Attempt) -> Attempt:
         """The best weights of those that the outputs are linear in."""
         _, factor, slope = self._own_system(now, self.ridge.new_tensor(1e12))
         own = now.function.own - torch.cholesky_solve(slope[..., None], factor)[..., 0]
@@ -157,7 +157,7 @@ class Problem:
             moved = torch.linalg.solve_triangular(factor.mT, own_slope, upper=True) + ridged @ step
             function = now.function._replace(shared=shared + step[:, 0], own=own - moved[..., 0])
             tried = attempt(function, self.inputs, self.targets)
-            tried = self._better(tried, self._linear_step(tried))
+            tried = self._better(tried, self.linear_step(tried))
             if total(tried) < before:
                 return tried, max(damping / 4, 1e-12)
             damping = min(8 * damping, 1.0)

@@ -211,6 +211,9 @@ class Tracker:
         for first in range(self.ranks.rank * batch, count, self.ranks.size * batch):
             part = slice(first, min(first + batch, count))
             problem, now = self._begin(function, inputs, targets, part)
+            if fresh and shape.exponential and shape.gate == 0 and not shape.width:
+                # While the gate's weight is zero, only the ridge acts on its exponent.
+                now = problem.linear_step(now)
             held = self._own_damping[part]
             for done in range(rounds):
                 now = problem.refocus(now) if done or shape.width else now
