@@ -21,13 +21,12 @@ from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
 from pyg_ntm.solvers.induction.sampling import Sampler, near_the_paths, stored
 from pyg_ntm.solvers.induction.setting import Job, Report, Survey
 from pyg_ntm.solvers.induction.sizes import Networks, is_rich
-from pyg_ntm.solvers.induction.step_game import Marginals, Play, Stage, StepGame
+from pyg_ntm.solvers.induction.step_game import UNSETTLED, Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.trend import Trend
 from pyg_ntm.solvers.induction.views import own_weights
 
 _KEPT_WEIGHTS = 2**23  # of all steps' values, up to which they are kept for a warm start
 _COLD_ROUNDS, _WARM_ROUNDS = 60, 12
-_UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _RESTS = 6  # without a horizon, the hidden layers move once in this many steps
 _SURE = 1e-5  # a value's misfit, below which actions that run away are the game's own doing
 _SURPRISE = 15.0
@@ -228,9 +227,9 @@ class FittedSweep:
         else:
             guess = self.actions.function(inputs).clamp(*limits.to(x)).permute(2, 0, 1)
         play = self._play(step, x, guess.nan_to_num(0, 0, 0), later, draws, limits is None)
-        if limits is not None and (play.unsettled > _UNSETTLED).float().mean() > 0.25:
+        if limits is not None and (play.unsettled > UNSETTLED).float().mean() > 0.25:
             play = self._play(step, x, play.action, later, draws, True)  # the guess was far off
-        usable = (play.unsettled < _UNSETTLED) & play.value.isfinite()
+        usable = (play.unsettled < UNSETTLED) & play.value.isfinite()
         if limits is not None:
             usable &= _expected(play.action - guess).all(2)
             play = play._replace(unsettled=play.unsettled.where(usable, 1.0))
@@ -300,7 +299,7 @@ class FittedSweep:
             report(steps - 1 - step, steps)
             if step == 0:
                 break
-            usable = (play.unsettled < _UNSETTLED) & _expected(play.value - later(inputs)[:, 0].T)
+            usable = (play.unsettled < UNSETTLED) & _expected(play.value - later(inputs)[:, 0].T)
             later = self._fit_values(step, inputs, play.value, usable)
             wanted = self.sampler.wanted_width(step, x, play.action)
             self.sampler.width = wanted.clamp(
@@ -351,7 +350,7 @@ class FittedSweep:
             )
             play = self._play(0, x, action, later, draws, not done)
             action, value = play.action, play.value
-            usable = (play.unsettled < _UNSETTLED) & value.isfinite()
+            usable = (play.unsettled < UNSETTLED) & value.isfinite()
             report(done, None)
             threads.adapt()
             if trend.has_settled(action, later.unit):

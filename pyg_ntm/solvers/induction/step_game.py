@@ -15,6 +15,7 @@ from pyg_ntm.solvers.induction.domain import Domain
 from pyg_ntm.solvers.induction.slopes import with_slopes
 from pyg_ntm.solvers.induction.structure import Structure
 
+UNSETTLED = 0.1  # a state whose last Newton step is larger, relative to the actions, is left out
 _LEAST_LEFT = 0.01
 _STALE = 4  # steps, before which a kept curvature is not doubted
 _MODEST = 3e-3  # an accuracy, relative to the actions
@@ -190,10 +191,9 @@ class StepGame:
             unsettled = (step / size).abs().amax(2)
             result.unsettled[paths] = unsettled
             going = unsettled.clamp(max=0.1).square().mean(1) > self.accuracy**2
-            if cold and done < rounds // 2:  # a mean over many players would hide a straggler
-                going |= ((unsettled > 0.1) & ((result.unsettled > 0.1).float().mean(0) > 0.1)).any(
-                    1
-                )
+            if done < rounds // 2:  # a mean over many players would hide a straggler
+                lagging = (result.unsettled > UNSETTLED).float().mean(0) > (0.1 if cold else 0.5)
+                going |= ((unsettled > UNSETTLED) & lagging).any(1)
             going, before = going.nonzero()[:, 0], slope
             if not len(going):
                 break
