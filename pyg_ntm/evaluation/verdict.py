@@ -100,7 +100,7 @@ class Tally:
         self.sought = max(self.tol, float(value - 2 * stderr))
 
         own, spread = _ratio(square, energy, weight)
-        if len(own) > _CROWD * len(weight):
+        if crowded := len(own) > _CROWD * len(weight):
             # Among many players, some meet one state that is too rare to stand for all of theirs.
             kept = weight.expand_as(square).scatter(
                 0, (weight * (square - own * energy)).argmax(0, keepdim=True), 0.0
@@ -116,6 +116,9 @@ class Tally:
         self.doubts = spread.maximum(chance) * active
         rarity = math.sqrt(2 * math.log(len(own)))
         surely = (own - 2 * spread - rarity * chance).clamp(min=0) * active
+        if crowded:
+            # Some meet only unlucky states: a mean of k squares varies by sqrt(2 / k) of itself.
+            surely = surely.minimum(own.clamp(min=0) / (1 + rarity * math.sqrt(2 / len(weight))))
         who = int(surely.argmax() if surely.any() else own.where(active, -math.inf).argmax())
         return Verdict(
             max(float(value), 0.0),

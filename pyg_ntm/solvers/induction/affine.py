@@ -80,8 +80,10 @@ def affine_sweep(
     layer, place = ball_edges(job, layout, stepper.m)
     dtype = torch.float64 if layout.whole and layout.states <= 200 else torch.float32
     what = f"a strategy of {len(place):,} weights at each of {len(times.knots):,} times"
+    # For each weight, a step holds about seven rows of a value on the ball.
+    working = max(30, 7 * (balls.size or 0) * stepper.d // stepper.m)
     memory.require(
-        dtype.itemsize * len(place) * (len(times.knots) + 30),
+        dtype.itemsize * len(place) * (len(times.knots) + working),
         what,
         "lower steps, or give fewer knots",
         stepper.device,
