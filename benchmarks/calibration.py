@@ -102,7 +102,8 @@ def main() -> int:
     found = []
     for name in args.names or CASES:
         case = CASES[name]
-        for point in points(name, case.game(), case.exact(case.game(), STEPS)):
+        game = case.game()
+        for point in points(name, game, case.exact(game, STEPS)):
             found.append(point)
             line = "{:16}{:7} tol {:<6g} error {:.1e}  residual {:.1e}  passed {}".format(*point)
             print(line + "  WRONG" * point.is_wrong, flush=True)
