@@ -21,8 +21,8 @@ from torch import Tensor
 import pyg_ntm
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.strategies import as_strategy
+from pyg_ntm.model.distribution import travel
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.model.territory import travel
 
 STEPS, TOL, FLOOR = 50, 1e-3, 1e-6
 Exact = Callable[[int, Tensor], Tensor]

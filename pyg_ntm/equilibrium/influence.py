@@ -16,8 +16,9 @@ from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
 from pyg_ntm.model.shapes import by_feature, check_players, check_time
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.base import Policy
-from pyg_ntm.policies.induced import AffinePolicy, InducedPolicy
+from pyg_ntm.policies.stepwise import InducedPolicy
 from pyg_ntm.runtime import memory
 
 _REMEDY = "pass players= to ask for fewer rows"

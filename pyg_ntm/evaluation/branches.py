@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.distribution import StateDistribution, sample_states
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.model.territory import Territory, explore
 from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.simd import LANES
 
@@ -22,7 +22,7 @@ _PROBED_STEPS = 4
 class Branches:
     """`[branches]` steps, ascending, with the states and the allowed actions there."""
 
-    territory: Territory
+    territory: StateDistribution
     steps: np.ndarray
     x: Tensor
     action: Tensor
@@ -52,7 +52,7 @@ def draw_branches(
     spots = (spots**2 if stepper.endless else spots) * (stepper.steps // stride)
     steps = stepper.steps % stride + stride * spots.astype(int)
     paths = LANES * -(-min(count, _MOST_PATHS) // LANES)
-    territory = explore(stepper, strategy, paths, seed, {*steps.tolist(), stepper.steps})
+    territory = sample_states(stepper, strategy, paths, seed, {*steps.tolist(), stepper.steps})
     order = torch.arange(count, device=stepper.device)
     moved = ((order + int(random.integers(2))) % 2 == 1)[:, None, None]
     visited = torch.stack([territory.states[k][b % paths] for b, k in enumerate(steps.tolist())])
@@ -94,7 +94,7 @@ def _suits_float32(branches: Branches, strategy: Strategy) -> bool:
     ends = torch.cat([x[min(x)], x[max(x)]])
     if (ends.abs().mean(0) > _CONDITION * (ends.amax(0) - ends.amin(0))).any():
         return False
-    if branches.territory.blown or not branches.action.isfinite().all():
+    if branches.territory.diverged or not branches.action.isfinite().all():
         return False
     t, ends = _probed(branches)[-1]
     shake = 1e-5 * torch.randn(ends.shape, generator=stepper.generator(0), device=ends.device)
@@ -133,7 +133,7 @@ def measure_units(branches: Branches, strategy: Strategy) -> Units:
     territory, stepper = branches.territory, branches.stepper
     source, probed = stepper.generator(0, "units"), _probed(branches)
     seen = torch.maximum(territory.action, branches.action.nan_to_num(0, 0, 0).abs().mean(0))
-    typical = torch.maximum(seen, 1e-2 * territory.lever)
+    typical = torch.maximum(seen, 1e-2 * territory.action_scale)
 
     def variation(cost: Tensor) -> Tensor:
         return (cost - cost.nanmedian(0).values).abs().nanmean(0).nan_to_num(0, 0, 0)
@@ -157,7 +157,7 @@ def measure_units(branches: Branches, strategy: Strategy) -> Units:
     cost = cost.where(cost > 0, cost.where(cost > 0, torch.nan).nanmedian().nan_to_num(1.0))
     low, high = branches.action.aminmax(dim=0)
     one_sign = (low > 0).to(cost) - (high < 0).to(cost)
-    lever = torch.maximum(typical, territory.lever)
+    lever = torch.maximum(typical, territory.action_scale)
     bulk = max(_bulk(stepper, strategy, *where) for where in probed)
     return Units(cost, typical, lever, one_sign, common, steers_noise, steers_others, bulk)
 

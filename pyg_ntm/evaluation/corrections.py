@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.branches import Units
-from pyg_ntm.model.territory import Territory, warp
+from pyg_ntm.model.boundaries import soft_log
+from pyg_ntm.model.distribution import StateDistribution
 
 _SEEN = 16  # components of states that a player sees one by one, if it has that many itself
 _WALK = 4  # hops over which those are chosen
@@ -42,7 +43,7 @@ class Corrections:
 
     def __init__(
         self,
-        territory: Territory,
+        territory: StateDistribution,
         adjacency: sp.csr_array,
         players: Tensor,
         teams: Tensor,
@@ -57,8 +58,8 @@ class Corrections:
         self.sees_all = count == stepper.players
 
         visited = torch.cat([x[:, ball] for x in territory.states.values()])
-        knee = territory.knee[ball]
-        self.centre = warp(visited, knee).mean(0).flatten(1)[..., None]
+        knee = territory.transform.width[ball]
+        self.centre = soft_log(visited, knee).mean(0).flatten(1)[..., None]
         self.spread = territory.spread[ball].flatten(1)[..., None]
         self.knee = knee.flatten(1)[..., None] if knee.any() else None
         self.action_size, self.heavy_tails = units.action[players][..., None], units.steers_noise
@@ -107,7 +108,9 @@ class Corrections:
     def features(self, x: Tensor, action: Tensor) -> Tensor:
         """The simplest come first."""
         near = self.own(x, self.ball_rows)
-        near = ((near if self.knee is None else warp(near, self.knee)) - self.centre) / self.spread
+        near = (
+            (near if self.knee is None else soft_log(near, self.knee)) - self.centre
+        ) / self.spread
         acted = self.own(action, self.action_rows) / self.action_size
         parts = [torch.ones_like(near[:, :1]), acted, near]
         if self.wide_centre is not None and self.wide_spread is not None:

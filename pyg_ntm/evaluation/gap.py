@@ -122,7 +122,7 @@ def _check_active(players: Any, stepper: Stepper) -> np.ndarray:
 def _survey(stepper: Stepper, strategy: Strategy, seed: int) -> Branches:
     count = min(max(_IN_A_BATCH // stepper.players, 4), 32)
     branches = first_branches(stepper, strategy, count, seed)
-    if branches.territory.blown > 0.05:
+    if branches.territory.diverged > 0.05:
         raise DivergenceError(_BLOWN)
     if (branches.territory.cost.abs() > _OFFSET * measure_units(branches, strategy).cost).any():
         return draw_branches(stepper, strategy, count, seed)

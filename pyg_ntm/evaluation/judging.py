@@ -123,7 +123,7 @@ class _Test:
     def run(self, everyone: bool = False) -> Verdict:
         """With `everyone`, go on until each player's own figure is clear too."""
         branches = self._first_branches()
-        if branches.territory.blown > _BROKEN:
+        if branches.territory.diverged > _BROKEN:
             return self._blown()
         units = measure_units(branches, self.strategy)
         self.marginals = Marginals(self.stepper, self.strategy, units, self.social, self.ranks)

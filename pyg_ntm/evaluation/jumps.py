@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Strategy
-from pyg_ntm.model.territory import Territory
 
 _STATES = 2**16  # in one call of the game
 _POINTS, _ORDER = 16, 4  # on a segment; differences of this order leave little of a smooth curve
@@ -18,7 +18,7 @@ _TIMES = 3
 Line = Callable[[Tensor], dict[str, Tensor]]
 
 
-def jump_warning(territory: Territory, strategy: Strategy, seed: int) -> str | None:
+def jump_warning(territory: StateDistribution, strategy: Strategy, seed: int) -> str | None:
     """The warning for a game whose values change in a way that their gradients do not show.
 
     The game is called along segments between states of `territory`, which must hold the last step.
@@ -53,7 +53,11 @@ def jump_warning(territory: Territory, strategy: Strategy, seed: int) -> str | N
 
 
 def _line(
-    territory: Territory, strategy: Strategy, step: int, segments: int, source: torch.Generator
+    territory: StateDistribution,
+    strategy: Strategy,
+    step: int,
+    segments: int,
+    source: torch.Generator,
 ) -> Line:
     stepper, visited = territory.stepper, territory.states[step]
     last, t = step == stepper.steps, step * stepper.h
@@ -87,12 +91,12 @@ def _line(
     return line
 
 
-def _noticeable(values: Tensor, territory: Territory, step: int) -> Tensor:
+def _noticeable(values: Tensor, territory: StateDistribution, step: int) -> Tensor:
     """For each entry, the least jump that matters and that rounding cannot make."""
     stepper, x = territory.stepper, territory.states[step]
     values = values.nan_to_num(0, 0, 0)
     varies, size = (values.amax(0) - values.amin(0)).mean(0), values.abs().amax((0, 1))
-    offset = (x.abs().amax(0) / territory.spread).where(territory.knee == 0, 1.0).max()
+    offset = (x.abs().amax(0) / territory.spread).where(territory.transform.width == 0, 1.0).max()
     # A drift is known only as a part of the next state.
     size = size + x.abs().amax(0).flatten() if size.numel() == x[0].numel() else size
     return _NOTICED * varies + 100 * stepper.precision * (size + offset * varies) + 1e-30

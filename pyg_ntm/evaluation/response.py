@@ -16,8 +16,8 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.branches import Units
 from pyg_ntm.evaluation.corrections import Corrections
+from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Strategy
-from pyg_ntm.model.territory import Territory
 from pyg_ntm.runtime import memory, seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -57,7 +57,7 @@ class Responders:
 
     def __init__(
         self,
-        territory: Territory,
+        territory: StateDistribution,
         units: Units,
         strategy: Strategy,
         corrections: Corrections,
@@ -128,7 +128,7 @@ class Responders:
                 * _JITTER
                 * (50 / stepper.steps) ** 0.5
             )
-            logged = self.territory.knee > 0
+            logged = self.territory.transform.width > 0
             shake = self._for_teams(shake * self.territory.spread, flips, teams)
             x = stepper.inside(x + (shake * x.where(logged, 1.0) if logged.any() else shake))
         cost = move.cost * stepper.decay**step if stepper.decay != 1 else move.cost

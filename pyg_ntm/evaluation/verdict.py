@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.wishes import Wishes
-from pyg_ntm.model.territory import Territory
+from pyg_ntm.model.distribution import StateDistribution
 
 WORST = 10  # how many times `tol` a single player may be off
 _MUTED, _MANY = 8, 64  # times what is sought; and the futures that it takes to be sure of it
@@ -54,9 +54,9 @@ class Verdict:
 class Tally:
     """The rounds so far. A round counts for less where its noise outweighs what is sought."""
 
-    def __init__(self, territory: Territory, tol: float) -> None:
+    def __init__(self, territory: StateDistribution, tol: float) -> None:
         self.stepper, self.tol, self.sought = territory.stepper, tol, tol
-        active, lever = self.stepper.active, territory.lever.double().square().sum(-1)
+        active, lever = self.stepper.active, territory.action_scale.double().square().sum(-1)
         self.cost = float(territory.cost[active].mean())
         self.least = _NEGLIGIBLE**2 * lever * active + 1e-300
         usual = territory.action.double().square().sum(-1)

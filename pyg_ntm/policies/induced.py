@@ -1,6 +1,5 @@
 """The strategies that backward induction finds: one layer or network for each step."""
 
-import bisect
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,106 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.territory import warp
+from pyg_ntm.model.boundaries import soft_log
 from pyg_ntm.nn.edge_sum import EdgeSum
 from pyg_ntm.nn.gated_net import Function, Inputs, Shape
-
-Tensors = dict[str, Tensor]
-
-
-@dataclass(frozen=True)
-class Times:
-    """The steps of length `h` at which a strategy is stored. Between them it is interpolated."""
-
-    h: float
-    steps: int
-    knots: Sequence[int]
-
-    def locate(self, t: float) -> tuple[int, float]:
-        """The knot at or before `t`, and the next one's share."""
-        step = t / self.h
-        step = round(step) if abs(step - round(step)) < 1e-4 else step
-        early = max(bisect.bisect_right(self.knots, step) - 1, 0)
-        if early + 1 == len(self.knots):
-            return early, 0.0
-        return early, (step - self.knots[early]) / (self.knots[early + 1] - self.knots[early])
-
-
-class InducedPolicy:
-    """Maps a time and states `[paths, N, d]` to actions `[paths, N, m]`, before the game's bounds.
-
-    It works in the states' dtype and on their device, and keeps nothing between calls.
-    """
-
-    kind: str
-
-    def __init__(self, times: Times, layer: EdgeSum, width: int) -> None:
-        self.times, self.layer, self.width = times, layer, width
-
-    def __call__(self, t: float, x: Tensor) -> Tensor:
-        knot, share = self.times.locate(t)
-        rows = x.permute(1, 2, 0)
-        action = self._at(knot, rows)
-        if share:
-            action = torch.lerp(action, self._at(knot + 1, rows), share)
-        return action.permute(2, 0, 1)
-
-    def _at(self, knot: int, x: Tensor) -> Tensor:
-        """From `[N, d, paths]` to `[N, m, paths]`."""
-        raise NotImplementedError
-
-    def parameters_at_a_time(self) -> int:
-        raise NotImplementedError
-
-    def contents(self) -> tuple[dict[str, Any], Tensors]:
-        """What `restore` takes."""
-        record = {
-            "kind": self.kind,
-            "times": dataclasses.asdict(self.times),
-            "size": self.layer.size,
-        }
-        return record, {"edge_index": self.layer.edge_index}
-
-
-class AffinePolicy(InducedPolicy):
-    """`offset + gain (x - centre)`, with a gain on each edge from a player's ball."""
-
-    kind = "affine"
-
-    def __init__(
-        self, times: Times, layer: EdgeSum, gain: Tensor, offset: Tensor, centre: Tensor
-    ) -> None:
-        super().__init__(times, layer, 1)
-        self.gain, self.offset, self.centre = gain, offset, centre
-
-    def _at(self, knot: int, x: Tensor) -> Tensor:
-        centre = self.centre[knot if len(self.centre) > 1 else 0]
-        offset = self.offset[knot].to(x)[..., None]
-        change = self.layer((x - centre.to(x)[..., None]).flatten(0, 1), self.gain[knot].to(x))
-        return offset + change.view(*offset.shape[:2], x.shape[2])
-
-    def gain_at(self, t: float) -> Tensor:
-        knot, share = self.times.locate(t)
-        return torch.lerp(self.gain[knot], self.gain[knot + bool(share)], share)
-
-    def parameters_at_a_time(self) -> int:
-        return self.gain[0].numel() + self.offset[0].numel()
-
-    def contents(self) -> tuple[dict[str, Any], Tensors]:
-        record, tensors = super().contents()
-        return record, tensors | {"gain": self.gain, "offset": self.offset, "centre": self.centre}
-
-
-def constant_policy(times: Times, action: Tensor, states: int) -> AffinePolicy:
-    """The same `action` `[N, m]` at all times and states."""
-    players, edges = len(action), torch.zeros(2, 0, dtype=torch.int32, device=action.device)
-    layer, times = (
-        EdgeSum(edges, (players * states, action.numel())),
-        Times(times.h, times.steps, [0]),
-    )
-    return AffinePolicy(
-        times, layer, action.new_zeros(1, 0), action[None], action.new_zeros(1, players, states)
-    )
+from pyg_ntm.policies.affine import AffinePolicy
+from pyg_ntm.policies.stepwise import InducedPolicy, Tensors, Times
 
 
 class OwnWeights(NamedTuple):
@@ -124,7 +28,7 @@ class Sight:
 
     layer: EdgeSum
     weight: Tensor  # on the layer's edges
-    knee: Tensor  # [N, d, 1], as are the next two; see `warp`
+    knee: Tensor  # [N, d, 1], as are the next two; see `soft_log`
     centre: Tensor
     scale: Tensor
     code: Tensor
@@ -138,7 +42,7 @@ class Sight:
         raw = None
         if self.warps:
             raw = (x / (knee * centre.clamp(-80, 80).sinh()).where(knee > 0, 1.0) - 1) * (knee > 0)
-            raw, x = raw / scale.clamp(max=1), warp(x, knee)
+            raw, x = raw / scale.clamp(max=1), soft_log(x, knee)
         states = (x - centre) / scale
         others = states if own is None else states.detach()
         views = self.layer(others.flatten(0, 1), self.weight.to(x))
@@ -200,11 +104,7 @@ def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int
     ):
         raise ValueError("the network's edges are out of range")
     if record["kind"] == AffinePolicy.kind:
-        gain, offset = tensors["gain"], tensors["offset"]
-        knots = len(times.knots)
-        if gain.shape != (knots, edges.shape[1]) or offset.shape != (knots, players, actions):
-            raise ValueError("the saved weights do not fit the network")
-        return AffinePolicy(times, layer, gain, offset, tensors["centre"])
+        return AffinePolicy.restore(record, times, layer, tensors, players)
     parts = {name: tensors[f"sight.{name}"] for name in _SIGHT}
     sight = Sight(layer, **parts, warps=bool(parts["knee"].any()))
 

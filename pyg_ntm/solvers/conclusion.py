@@ -7,8 +7,8 @@ from pyg_ntm.equilibrium.result import Outcome
 from pyg_ntm.evaluation.grid import COARSE, grid_error, grid_warning
 from pyg_ntm.evaluation.jumps import jump_warning
 from pyg_ntm.evaluation.verdict import Verdict
+from pyg_ntm.model.distribution import sample_states
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.model.territory import explore
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers import diagnosis
@@ -24,7 +24,7 @@ def conclude(
     error = grid_error(stepper, strategy, verdict, social=social, seed=seed, ranks=ranks)
     paths, middle = min(256, max(2, 2**14 // stepper.players)), stepper.steps // 2
     kept = {0, stepper.steps // 4, middle, stepper.steps - 1, stepper.steps}
-    territory = explore(stepper, strategy, paths, seed, kept)
+    territory = sample_states(stepper, strategy, paths, seed, kept)
     problem = outcome.problem
     if not error <= COARSE:
         x = territory.states[middle][:16]

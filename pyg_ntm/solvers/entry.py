@@ -21,8 +21,8 @@ from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
 from pyg_ntm.solvers.gradient.loop import descend
 from pyg_ntm.solvers.induction.domain import action_domain
+from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.loop import Induction
-from pyg_ntm.solvers.induction.setting import Job
 from pyg_ntm.solvers.progress import Callback, Reporter, reporting
 from pyg_ntm.solvers.settings import Settings, check_settings, gradient_options
 from pyg_ntm.solvers.warm_start import WarmStart

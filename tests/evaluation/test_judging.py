@@ -12,8 +12,8 @@ from pyg_ntm.evaluation.jumps import jump_warning
 from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import LinearQuadratic, Portfolio
 from pyg_ntm.games.exact import comparisons
+from pyg_ntm.model.distribution import sample_states
 from pyg_ntm.model.stepper import Stepper
-from pyg_ntm.model.territory import explore
 
 
 class Homing(Game):
@@ -144,7 +144,7 @@ def test_the_grids_error(horizon, steps):
     ],
 )
 def test_jumps_are_told_from_kinks(extra, said):
-    territory = explore(Stepper(Homing(noise=0.3, extra=extra), 10), homing, 32, 0)
+    territory = sample_states(Stepper(Homing(noise=0.3, extra=extra), 10), homing, 32, 0)
     warning = jump_warning(territory, homing, 0)
     assert warning is None if said is None else said in warning
 

@@ -14,7 +14,7 @@ def verdict_on(errors, seed):
     """Players whose wanted changes are Gaussian, with the mean squares `errors`."""
     source, one = torch.Generator().manual_seed(seed), torch.ones(PLAYERS, 1)
     stepper = SimpleNamespace(active=one[:, 0] > 0, h=1.0)
-    tally = Tally(SimpleNamespace(stepper=stepper, lever=one, action=one, cost=one), TOL)
+    tally = Tally(SimpleNamespace(stepper=stepper, action_scale=one, action=one, cost=one), TOL)
     change = errors.sqrt() * torch.randn(BRANCHES, PLAYERS, generator=source, dtype=torch.float64)
     zero, samples = torch.zeros_like(change), torch.full((BRANCHES,), 2.0)
     found = Wishes(

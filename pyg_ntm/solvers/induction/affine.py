@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.graphs.balls import within
-from pyg_ntm.model.territory import travel
+from pyg_ntm.model.distribution import travel
 from pyg_ntm.nn.edge_sum import EdgeSum
+from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.base import place_knots
-from pyg_ntm.policies.induced import AffinePolicy, Times
+from pyg_ntm.policies.stepwise import Times
 from pyg_ntm.runtime import memory, threads
 from pyg_ntm.runtime.distributed import ALONE
+from pyg_ntm.solvers.induction.balls import Balls
 from pyg_ntm.solvers.induction.expansion import Expander
+from pyg_ntm.solvers.induction.job import Job, Report
 from pyg_ntm.solvers.induction.layout import Layout
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import INFINITE, SEVERAL, QuadraticSweep, Trouble
-from pyg_ntm.solvers.induction.setting import Job, Report, Survey
-from pyg_ntm.solvers.induction.sizes import Balls
 
 _HINTS = 4  # the steps at which a guess notes the directions that matter
 _PATIENCE = 8  # times the steps that the discount allows, for a game without a horizon
@@ -59,7 +61,7 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
     return EdgeSum(edges, (layout.states, layout.players * outputs)), place[order]
 
 
-def _centres(job: Job, survey: Survey, point: Tensor, follow: bool) -> Tensor:
+def _centres(job: Job, survey: OperatingPoint, point: Tensor, follow: bool) -> Tensor:
     """`[1 or steps + 1, N, d]` in float32: the mean path if `follow`, and else one point."""
     if not follow:
         return point[None].float()
@@ -70,11 +72,11 @@ def _centres(job: Job, survey: Survey, point: Tensor, follow: bool) -> Tensor:
 
 
 def affine_sweep(
-    job: Job, survey: Survey, balls: Balls, report: Report | None, follow: bool = False
+    job: Job, survey: OperatingPoint, balls: Balls, report: Report | None, follow: bool = False
 ) -> AffineResult:
     """Without `report` it is a guess: the point is probed finely, and any trouble ends it."""
     stepper, domain, structure = job.stepper, job.domain, survey.structure
-    guess, territory = report is None, survey.territory
+    guess, territory = report is None, survey.distribution
     layout = Layout(stepper, structure, job.links, balls.size, balls.radius)
     times = grid_times(job)
     layer, place = ball_edges(job, layout, stepper.m)
@@ -99,7 +101,7 @@ def affine_sweep(
         )
         state_scale = torch.maximum(state_scale, 1e-3 * state.abs())
     state = state.float().to(state.dtype)
-    action_scale = torch.maximum(territory.action, territory.lever)
+    action_scale = torch.maximum(territory.action, territory.action_scale)
     room = torch.minimum(
         (domain.start - domain.low).where(domain.open_low, torch.inf),
         (domain.high - domain.start).where(domain.open_high, torch.inf),

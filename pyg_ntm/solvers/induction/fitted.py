@@ -9,17 +9,18 @@ from torch import Tensor
 from pyg_ntm.fitting.levenberg import Targets
 from pyg_ntm.fitting.tracker import Tracker
 from pyg_ntm.graphs.neighbourhoods import colour, couplings
+from pyg_ntm.model.boundaries import soft_log
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
-from pyg_ntm.model.territory import warp
 from pyg_ntm.nn.gated_net import Function, Inputs
 from pyg_ntm.policies.induced import NetworkPolicy, Sight
 from pyg_ntm.runtime import memory, threads
 from pyg_ntm.solvers.induction.affine import grid_times
 from pyg_ntm.solvers.induction.cubature import Cubature, Draws
+from pyg_ntm.solvers.induction.job import Job, Report
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
 from pyg_ntm.solvers.induction.sampling import Sampler, near_the_paths, stored
-from pyg_ntm.solvers.induction.setting import Job, Report, Survey
 from pyg_ntm.solvers.induction.sizes import Networks, is_rich
 from pyg_ntm.solvers.induction.step_game import UNSETTLED, Marginals, Play, Stage, StepGame
 from pyg_ntm.solvers.induction.trend import Trend
@@ -41,7 +42,7 @@ class FittedSweep:
     def __init__(
         self,
         job: Job,
-        survey: Survey,
+        survey: OperatingPoint,
         sight: Sight,
         sizes: Networks,
         seed: int,
@@ -85,7 +86,7 @@ class FittedSweep:
         self.actions = Tracker(
             sizes.actions, sizes.action_aim, sizes.rounds, self.source, job.ranks
         )
-        lever, acting = self.territory.lever, self.territory.action
+        lever, acting = self.territory.action_scale, self.territory.action
         self.least = 1e-3 * lever
         # Beyond this an action would take the states far from where the values are known.
         acting = torch.maximum(acting, job.domain.start.abs()).to(lever)
@@ -326,10 +327,10 @@ class FittedSweep:
 
     def _first_value(self, x: Tensor, action: Tensor) -> Tensor:
         """One that cares for the states keeps the first actions from spending them all."""
-        stepper, knee = self.stepper, self.territory.knee
+        stepper, knee = self.stepper, self.territory.transform.width
         cost, dearer = (stepper.move(0.0, x, a).cost for a in (action, 0.9 * action))
         stake = 10 * (dearer - cost).nanmedian(0).values.nan_to_num(0, 0, 0).clamp(min=0)
-        stocks = (warp(x, knee) * (knee > 0)).sum(2)
+        stocks = (soft_log(x, knee) * (knee > 0)).sum(2)
         if self.survey.structure.moves_others:
             stocks = stocks + stepper.game.neighbour_mean(stocks)
         return (cost - stake * stocks) * min(20, 1 / (1 - stepper.decay))

@@ -20,6 +20,7 @@ from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.policies import induced
+from pyg_ntm.policies.affine import constant_policy
 from pyg_ntm.policies.architecture import INDUCED, Architecture
 from pyg_ntm.policies.induced import InducedPolicy, NetworkPolicy
 from pyg_ntm.runtime import seeds
@@ -28,17 +29,18 @@ from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
 from pyg_ntm.solvers.conclusion import conclude
 from pyg_ntm.solvers.induction import messages, sizes
 from pyg_ntm.solvers.induction.affine import affine_sweep, grid_times
+from pyg_ntm.solvers.induction.balls import Balls, ball_sizes, depth
 from pyg_ntm.solvers.induction.fitted import FittedSweep
-from pyg_ntm.solvers.induction.quadratic import SEVERAL, Trouble
-from pyg_ntm.solvers.induction.setting import (
-    Job,
-    Survey,
-    first_survey,
-    look_around,
+from pyg_ntm.solvers.induction.job import Job
+from pyg_ntm.solvers.induction.operating_point import (
+    OperatingPoint,
+    operating_point,
     part_way,
-    survey,
+    pilot_run,
+    starting_point,
     with_guess,
 )
+from pyg_ntm.solvers.induction.quadratic import SEVERAL, Trouble
 from pyg_ntm.solvers.induction.views import choose_sight
 from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
@@ -87,7 +89,7 @@ class Induction:
         self.progress, self.history = Progress(), list[dict[str, Any]]()
         self.latest: InducedPolicy | None = None
         self.best: Best | None = None
-        self._survey: Survey | None = None
+        self._survey: OperatingPoint | None = None
 
     def run(self) -> Equilibrium:
         if saved := self.checkpoint.training():
@@ -106,19 +108,19 @@ class Induction:
     def _key(self, purpose: str) -> int:
         return seeds.derive(self.seed, purpose, self.progress.sweeps)
 
-    def _look(self) -> Survey:
+    def _look(self) -> OperatingPoint:
         """From the last strategy, unless that is much worse than the best, or no guide at all."""
         job, bounds, seed = self.job, self.progress.bounds, self._key("survey")
 
-        def along(strategy: Strategy) -> Survey:
-            return survey(job, strategy, look_around(job, strategy, seed))
+        def along(strategy: Strategy) -> OperatingPoint:
+            return operating_point(job, strategy, pilot_run(job, strategy, seed))
 
         guide = self.latest
         if self.best is not None and not bounds[-1] <= max(3 * min(bounds), _ROUGH):
             guide = self.best.policy
         if guide is not None and min(bounds) < _ROUGH:
             return along(guide)
-        safe = first_survey(job, seed) if self.start is None else along(self.start)
+        safe = starting_point(job, seed) if self.start is None else along(self.start)
         return safe if guide is None else part_way(job, safe, guide, seed)
 
     def _sweep(self) -> None:
@@ -137,8 +139,8 @@ class Induction:
             entries.append({"iteration": iteration, "sweep": progress.sweeps + 1, "cost": cost})
             self.reporter.step(entries[-1], label, done + 1, total)
 
-        balls = sizes.ball_sizes(job, found, progress.level, for_views=progress.fitted)
-        progress.depth = sizes.depth(job, balls)
+        balls = ball_sizes(job, found, progress.level, for_features=progress.fitted)
+        progress.depth = depth(job, balls)
         policy: InducedPolicy | None
         try:
             if progress.fitted:
@@ -162,7 +164,7 @@ class Induction:
             self.progress, self.latest, self._survey = progress, policy, found
             self.history = self.history + entries
 
-    def _like(self, found: Survey) -> NetworkPolicy | None:
+    def _like(self, found: OperatingPoint) -> NetworkPolicy | None:
         """For the first sweep: the start's networks, if they can serve this game."""
         like = None if self.start is None or self.progress.sweeps else self.start.policy
         if (
@@ -173,10 +175,13 @@ class Induction:
             return None
         knee = like.sight.knee[..., 0]
         return (
-            like if knee.device == found.knee.device and (knee > 0).equal(found.knee > 0) else None
+            like
+            if knee.device == found.transform.width.device
+            and (knee > 0).equal(found.transform.width > 0)
+            else None
         )
 
-    def _prepare(self, found: Survey, balls: sizes.Balls) -> FittedSweep:
+    def _prepare(self, found: OperatingPoint, balls: Balls) -> FittedSweep:
         """The quadratic model shows what each player should see, and gives a first guess."""
         job, level = self.job, self.progress.level
         if (like := self._like(found)) is not None:
@@ -260,7 +265,7 @@ class Induction:
 
     def _unfinished(self) -> Equilibrium:
         job, policy = self.job, self.latest if self.best is None else self.best.policy
-        policy = policy or induced.constant_policy(grid_times(job), job.domain.start, job.stepper.d)
+        policy = policy or constant_policy(grid_times(job), job.domain.start, job.stepper.d)
         return self._result(policy, self._outcome("the solve was stopped before its end"))
 
     def _finish(self) -> Equilibrium:
@@ -321,6 +326,6 @@ class Induction:
             )
 
 
-def _mean_cost(found: Survey) -> float:
-    cost = found.territory.cost[found.territory.stepper.active].mean()
+def _mean_cost(found: OperatingPoint) -> float:
+    cost = found.distribution.cost[found.distribution.stepper.active].mean()
     return float(cost.nan_to_num(torch.inf, torch.inf))

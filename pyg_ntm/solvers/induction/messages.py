@@ -6,8 +6,9 @@ from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model.game import Game
 from pyg_ntm.solvers import diagnosis
+from pyg_ntm.solvers.induction.job import Job
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import INFINITE, NONE, SEVERAL, UNBOUNDED, Trouble
-from pyg_ntm.solvers.induction.setting import Job, Survey
 from pyg_ntm.solvers.induction.structure import Structure, hops
 
 
@@ -32,10 +33,10 @@ def explain(game: Game, job: Job, trouble: Trouble) -> str:
     }[trouble.kind]
 
 
-def require_numbers(game: Game, job: Job, found: Survey) -> None:
+def require_numbers(game: Game, job: Job, found: OperatingPoint) -> None:
     """Stop at once if the game is undefined where it starts."""
-    if not found.territory.cost.isfinite().all():
-        x0 = found.territory.states[0]
+    if not found.distribution.cost.isfinite().all():
+        x0 = found.distribution.states[0]
         if cause := diagnosis.undefined_method(job.stepper, x0, job.domain.start):
             raise DivergenceError(f"the game cannot be simulated: {cause}")
 

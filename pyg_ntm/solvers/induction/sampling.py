@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.distribution import sample_states
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
-from pyg_ntm.model.territory import explore
 from pyg_ntm.runtime import seeds
-from pyg_ntm.solvers.induction.setting import Survey
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 
 _WIDEST = 1.5  # of the spread: each sampled state is moved by up to this, typically
 _NEAR = 0.3  # of that: a state this near counts as on the paths
@@ -38,14 +38,21 @@ def near_the_paths(x: Tensor) -> Tensor:
 
 class Sampler:
     def __init__(
-        self, stepper: Stepper, survey: Survey, count: int, source: torch.Generator, seed: int
+        self,
+        stepper: Stepper,
+        survey: OperatingPoint,
+        count: int,
+        source: torch.Generator,
+        seed: int,
     ) -> None:
         self.stepper, self.survey, self.count, self.source = stepper, survey, count, source
         paths, self.kept = stored(stepper, count)
-        self.territory = explore(
+        self.territory = sample_states(
             stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept, survey.idle
         )
-        self.territory.knee = survey.knee.to(stepper.dtype)
+        self.territory.transform = survey.transform._make(
+            part.to(stepper.dtype) for part in survey.transform
+        )
         self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self._noise: Tensor | None = None
 
@@ -57,7 +64,7 @@ class Sampler:
             x = states[picked % len(states), picked % states.shape[1]]
         else:
             x = territory.states[step][picked % len(territory.states[step])]
-        knee = territory.knee
+        knee = territory.transform.width
         x = paths_innermost(x.where((knee == 0) | (x > 0), x.median(0).values) if knee.any() else x)
         amount = _WIDEST * _distances(count, x)
         noise = torch.randn(*x.shape[1:], count, generator=self.source, device=x.device)
@@ -75,7 +82,7 @@ class Sampler:
         new, old = (
             stepper.move(t, x, a) for a in (action, stepper.allowed(self.survey.strategy(t, x)))
         )
-        unit = self.territory.spread * x.where(self.territory.knee > 0, 1.0)
+        unit = self.territory.spread * x.where(self.territory.transform.width > 0, 1.0)
         drift, away = (
             ((new.mean - old.mean) / unit).nan_to_num(0, 0, 0),
             (x - x.median(0).values).sign(),

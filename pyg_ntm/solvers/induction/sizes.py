@@ -8,46 +8,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from scipy.sparse.csgraph import shortest_path
-
 from pyg_ntm.graphs.neighbourhoods import clashes, colour
 from pyg_ntm.nn.gated_net import Shape
-from pyg_ntm.policies.architecture import MAX_DEPTH
 from pyg_ntm.policies.induced import NetworkPolicy
-from pyg_ntm.solvers.induction.setting import Job, Survey
-from pyg_ntm.solvers.induction.structure import hops
+from pyg_ntm.solvers.induction.job import Job
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 
-_ALWAYS_WHOLE, _WHOLE_IF_NEEDED = 80, 1500  # states
 _WIDTH, _ROUNDS, _SAMPLES = 12, 2, 4000
 _RICH = 24  # players, up to which each reads all the hidden units
-
-
-@dataclass(frozen=True)
-class Balls:
-    size: int | None  # the nodes in an ordinary player's ball, or None for everyone
-    radius: int
-    rank: int  # of a value that is kept as vectors
-
-
-def ball_sizes(job: Job, survey: Survey, level: int, for_views: bool = False) -> Balls:
-    stepper, reach = job.stepper, survey.structure.reach
-    players, states = stepper.players, stepper.players * stepper.d
-    size = min(max(math.sqrt((4e5 if for_views else 2.5e6) / states / stepper.d), 16), 72)
-    size *= 1.6**level * max(1.0, 1e-3 / job.settings.tol) ** (1 / 6)
-    radius = min(job.settings.depth or 99, 2 + 2 * hops(reach) + 2 * level + 2 * (size > 40))
-    rank = round((6 + 2 * stepper.d + 2 * stepper.m) * 1.6**level)
-    crowded = math.isinf(reach) or job.links.nnz > players**2 / 8 or size > players
-    if states <= _ALWAYS_WHOLE or (crowded and states <= _WHOLE_IF_NEEDED):
-        return Balls(None, radius, max(rank, int(1e8 / players / states**2)))
-    return Balls(round(size), radius, rank)
-
-
-def depth(job: Job, balls: Balls) -> int:
-    """How many hops a strategy sees."""
-    if balls.size is not None:
-        return balls.radius
-    hops = shortest_path(job.links, unweighted=True)
-    return min(job.settings.depth or MAX_DEPTH, max(1, int(hops[hops < math.inf].max())))
 
 
 def most_levels(job: Job, fitted: bool) -> int:
@@ -86,14 +54,14 @@ def view_count(job: Job, level: int) -> int:
     return 2 * d + 2 + stepper.m + min(d, 3) + 2 * level
 
 
-def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -> Networks:
+def network_sizes(job: Job, survey: OperatingPoint, views: int, code: int, level: int) -> Networks:
     stepper, structure, settings = job.stepper, survey.structure, job.settings
     players, d, rich = stepper.players, stepper.d, is_rich(job)
     width = settings.width or (_WIDTH if rich else 8) + 4 * level
     on_edges = players > 2 and 0 < structure.reach < math.inf and job.links.nnz <= 16 * players
     sizes: dict[str, Any] = {
         "views": views,
-        "raw": d * bool(survey.knee.any()),
+        "raw": d * bool(survey.transform.width.any()),
         "states": d,
         "code": code,
     }
@@ -143,7 +111,7 @@ def network_sizes(job: Job, survey: Survey, views: int, code: int, level: int) -
     )
 
 
-def _colours(job: Job, survey: Survey, closeness: float) -> int:
+def _colours(job: Job, survey: OperatingPoint, closeness: float) -> int:
     """Players of one colour get the same noise, up to its sign. Where actions scale the noise, that
     moves the actions of those who are tied. Elsewhere it only blurs their values a little."""
     players, structure = job.stepper.players, survey.structure
@@ -160,7 +128,7 @@ def _colours(job: Job, survey: Survey, closeness: float) -> int:
     return min(count, players)
 
 
-def warm_sizes(job: Job, survey: Survey, like: NetworkPolicy) -> Networks:
+def warm_sizes(job: Job, survey: OperatingPoint, like: NetworkPolicy) -> Networks:
     """Hidden layers that stay as they are need fewer samples."""
     usual = network_sizes(job, survey, like.functions[0].shape.views, like.sight.code.shape[1], 0)
     if not like.values or job.settings.paths:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.graphs.neighbourhoods import hops_from
+from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Move, Stepper, Strategy
-from pyg_ntm.model.territory import Territory
 from pyg_ntm.solvers.induction.domain import Domain
 
 FARTHEST = 4  # hops; a dependence from beyond counts as one on everyone
@@ -48,11 +48,11 @@ def probe_steps(stepper: Stepper) -> list[int]:
 
 
 def measure(
-    territory: Territory, strategy: Strategy, domain: Domain, links: sp.csr_array
+    territory: StateDistribution, strategy: Strategy, domain: Domain, links: sp.csr_array
 ) -> Structure:
     stepper = territory.stepper
     source, found = stepper.generator(0, "structure"), _Findings(stepper, links)
-    size = torch.maximum(territory.action, territory.lever)
+    size = torch.maximum(territory.action, territory.action_scale)
     for step in probe_steps(stepper):
         t, visited, points = step * stepper.h, territory.states[step][:_PATHS], []
         for _ in range(2):

@@ -15,13 +15,14 @@ from pyg_ntm.graphs.balls import heaviest
 from pyg_ntm.graphs.laplacian import laplacian_matrix, weight_matrix
 from pyg_ntm.policies.induced import OwnWeights, Sight
 from pyg_ntm.solvers.induction.affine import AffineResult, ball_edges
+from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.layout import Entries, Group, Layout
-from pyg_ntm.solvers.induction.setting import Job, Survey
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 
 _SECOND_HOP, _SINGLE_NODE = 0.05, 1e-3  # their weights beside the model's directions, which have 1
 
 
-def choose_sight(job: Job, survey: Survey, guess: AffineResult, count: int) -> Sight:
+def choose_sight(job: Job, survey: OperatingPoint, guess: AffineResult, count: int) -> Sight:
     stepper, layout, graph = job.stepper, guess.layout, job.stepper.game.graph
     laplacian = laplacian_matrix(graph)
     near = sp.csr_array(sp.diags_array(laplacian.diagonal()) - laplacian)
@@ -54,13 +55,13 @@ def choose_sight(job: Job, survey: Survey, guess: AffineResult, count: int) -> S
     return Sight(
         layer,
         torch.cat(blocks)[place].float(),
-        survey.knee[..., None],
+        survey.transform.width[..., None],
         survey.centre[..., None],
         survey.scale[..., None],
         code=_code(job, survey, codes),
         edge_index=edges,
         share=torch.as_tensor(share, dtype=torch.float32, device=stepper.device),
-        warps=bool(survey.knee.any()),
+        warps=bool(survey.transform.width.any()),
     )
 
 
@@ -110,11 +111,11 @@ def _leading(candidates: Tensor, fixed: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(vectors, (0, 0, 0, count - vectors.shape[1]))
 
 
-def _code(job: Job, survey: Survey, measured: Tensor) -> Tensor:
+def _code(job: Job, survey: OperatingPoint, measured: Tensor) -> Tensor:
     """`[N, C]` standardised numbers that tell unlike players apart; none if all are alike."""
     links = job.links
     placed = np.stack([np.log1p(np.diff(links.indptr)), (links * links).sum(1)], 1)
-    acting = survey.territory.action[:, :1] / survey.territory.lever[:, :1]
+    acting = survey.distribution.action[:, :1] / survey.distribution.action_scale[:, :1]
     code = torch.cat([torch.as_tensor(placed).to(measured), measured, acting.log1p()], 1)
     code = code - code.mean(0)
     spread = code.square().mean(0).sqrt()

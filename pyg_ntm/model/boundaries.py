@@ -11,6 +11,45 @@ _NEAR = 1e-12  # of a state: how near a wall it is put
 _POLE = 1e4  # how much the costs grow there, if the wall is a pole
 
 
+def soft_log(x: Tensor, width: Tensor) -> Tensor:
+    """`log(2 x / width)` for `x` well beyond `width`, but defined for any `x`. Where `width` is
+    0, `x` itself."""
+    return torch.where(width != 0, torch.asinh(x / width.where(width != 0, 1.0)), x)
+
+
+class LogTransform(NamedTuple):
+    """The logarithm of the distance to a boundary, for the components that have one.
+
+    Attributes:
+        boundary: `[N, d]`, where it lies; 0 for a component that is left as it is.
+        width: `[N, d]`, the distance below which the logarithm gives way to a line. It is negative
+            if the states lie below the boundary, and 0 for a component that is left as it is.
+    """
+
+    boundary: Tensor
+    width: Tensor
+
+    @property
+    def logged(self) -> Tensor:
+        return self.width != 0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return soft_log(x - self.boundary.to(x.dtype), self.width.to(x.dtype))
+
+    def inverse(self, z: Tensor) -> Tensor:
+        boundary, width = self.boundary.to(z.dtype), self.width.to(z.dtype)
+        return torch.where(self.logged, boundary + width * z.where(self.logged, 0.0).sinh(), z)
+
+    def unit(self, x: Tensor) -> Tensor:
+        """How far `x` moves for a unit of the transformed state."""
+        distance = torch.hypot(x - self.boundary.to(x.dtype), self.width.to(x.dtype))
+        return distance.where(self.logged, 1.0)
+
+    def inside(self, x: Tensor) -> Tensor:
+        """Whether each component is on the right side of its boundary."""
+        return ~self.logged | ((x - self.boundary) * self.width.sign() > 0)
+
+
 class Walls(NamedTuple):
     """Masks `[N, d]`."""
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.boundaries import LogTransform, find_walls
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.model.walls import find_walls
 from pyg_ntm.runtime import seeds
 
 _EXPLODED = 1e15  # its square still fits in float32
@@ -16,38 +16,36 @@ _MOST_TIED = 100  # states, beyond which ties are not sought
 _KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
 
 
-def warp(x: Tensor, knee: Tensor) -> Tensor:
-    """The logarithm where `knee` is above zero, though defined for any `x`; elsewhere `x`."""
-    return torch.where(knee > 0, torch.asinh(x / knee.where(knee > 0, 1.0)), x)
-
-
 @dataclass
-class Territory:
+class StateDistribution:
     """States along a strategy's paths. The other tensors are `[N, d]` or `[N, m]`.
 
     Attributes:
         states: `[paths, N, d]` at each step that was kept.
-        knee: Above zero for the components that must stay positive; see `warp`.
-        walls: `[2, N, d]`, what a state beside the paths stays above and below.
+        transform: The logarithm, for the components that keep to one side of a boundary.
+        limits: `[2, N, d]`, what a state beside the paths stays above and below.
         spread: How far the warped states range, over paths and time. Never zero.
         action: The actions' root mean square.
-        lever: An action that would move the states by their spread, over the horizon.
+        action_mean, action_spread: Their mean and standard deviation, over paths and time.
+        action_scale: A change of action that moves the states by their spread over the horizon.
         cost: Each player's mean cost `[N]`.
-        blown: The share of players' paths whose cost or states left the numbers. Such states were
-            held at their last value.
+        diverged: The share of players' paths whose cost or states left the numbers. Such states
+            were held at their last value.
         ties: `[N d, N d]`, the projection of a move on the directions that no action or noise can
             take, as where several states are copies of one. `None` if none is known.
     """
 
     stepper: Stepper
     states: dict[int, Tensor]
-    knee: Tensor
-    walls: Tensor
+    transform: LogTransform
+    limits: Tensor
     spread: Tensor
     action: Tensor
-    lever: Tensor
+    action_mean: Tensor
+    action_spread: Tensor
+    action_scale: Tensor
     cost: Tensor
-    blown: float
+    diverged: float
     ties: Tensor | None = None
 
     def widen(self, x: Tensor, amount: float, generator: torch.Generator) -> Tensor:
@@ -60,12 +58,14 @@ class Territory:
         by = by * self.spread.to(x.dtype)
         if self.ties is not None:  # what is left of the move keeps its length
             by = by * (len(self.ties) / (len(self.ties) - self.ties.trace())).sqrt().to(x.dtype)
-        by = torch.where(self.knee > 0, x * by.clamp(-5, 5).expm1(), by)
-        room = torch.where(by < 0, self.walls[0], self.walls[1]).to(x.dtype) - x
+        by = torch.where(self.transform.width > 0, x * by.clamp(-5, 5).expm1(), by)
+        room = torch.where(by < 0, self.limits[0], self.limits[1]).to(x.dtype) - x
         moved = x + torch.where(room.isfinite() & (room * by > 0), by / (1 + by / room), by)
         if self.ties is not None:
             moved = moved - ((moved - x).flatten(1) @ self.ties.to(x.dtype)).view(x.shape)
-            moved = moved.where(((self.knee == 0) | (moved > 0)).all((1, 2), keepdim=True), x)
+            moved = moved.where(
+                ((self.transform.width == 0) | (moved > 0)).all((1, 2), keepdim=True), x
+            )
         return self.stepper.inside(moved)
 
     def defined(self, step: int, moved: Tensor, x: Tensor, strategy: Strategy) -> Tensor:
@@ -106,14 +106,14 @@ def travel(
 
 
 @torch.no_grad()
-def explore(
+def sample_states(
     stepper: Stepper,
     strategy: Strategy,
     paths: int,
     seed: int,
     keep: Container[int] | None = None,
     idle: bool = False,
-) -> Territory:
+) -> StateDistribution:
     """Simulate `strategy`, and keep the states at the steps `keep`, by default all.
 
     An `idle` strategy's actions are arbitrary, so a small move that they make sets no unit.
@@ -145,12 +145,25 @@ def explore(
     knee, far = torch.where(logged, _KNEE * least, 0.0), torch.full_like(least, torch.inf)
     top = (_HEADROOM * most).where(logged, far).masked_fill(at_one, 1.0)
     walls = torch.stack([(-far).masked_fill(at_zero & ~logged, 0.0), top])
-    spread = _spread(stepper, [warp(x, knee) for x, _ in samples], logged, idle)
+    transform = LogTransform(torch.zeros_like(knee), knee)
+    spread = _spread(stepper, [transform(x) for x, _ in samples], logged, idle)
     unit = torch.where(knee > 0, x.abs().median(0).values, 1.0) * spread
     action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
+    actions = torch.cat([action for _, action in samples]).nan_to_num(0, 0, 0)
     ties = _ties(stepper, strategy, lever, seed)
-    return Territory(
-        stepper, states, knee, walls, spread, action_size, lever, cost, float(blown), ties
+    return StateDistribution(
+        stepper,
+        states,
+        transform,
+        walls,
+        spread,
+        action_size,
+        actions.mean(0),
+        actions.std(0),
+        lever,
+        cost,
+        float(blown),
+        ties,
     )
 
 
