@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.graphs.laplacian import Laplacian
-from pyg_ntm.model.rules import Limits, Rules, check_bounds
+from pyg_ntm.model.rules import Limits, Rules, constant_bounds
 from pyg_ntm.runtime import seeds
 
 METHODS = ("drift", "volatility", "common_volatility", "running_cost", "terminal_cost")
@@ -180,7 +180,7 @@ def total_cost(game: Equations, running: Tensor, x: Tensor, t: float) -> Tensor:
 
 def action_limits(game: Equations) -> Limits:
     """Two float64 tensors that broadcast to one path's actions. Both are 0 at a passive node."""
-    limits = check_bounds("action_bounds", game.action_bounds, game.action_shape)
+    limits = constant_bounds(game.action_bounds, game.action_shape)
     if (passive := game._declared.passive) is None:
         return limits
     passive = passive if len(game.action_shape) == 1 else passive[:, None]

@@ -15,7 +15,7 @@ from torch_geometric.data import Data
 
 from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import Laplacian
-from pyg_ntm.model import dynamics, rules
+from pyg_ntm.model import dynamics, population, rules
 from pyg_ntm.model.grid import time_grid
 from pyg_ntm.model.neighbour_mean import NeighbourMean
 from pyg_ntm.model.shapes import as_states, check_methods
@@ -55,6 +55,7 @@ class Game:
         discount: The rate :math:`r` at which later costs count for less.
         passive: The names of nodes that have a state but no player. Their actions and costs are 0.
         state_bounds: Like ``action_bounds``. Initial states and each step's result are cut to them.
+        dt: The game is played in periods of this length, and on no other grid.
 
     Attributes:
         graph: The graph as a PyG ``Data``.
@@ -77,6 +78,7 @@ class Game:
         discount: float = 0.0,
         passive: Any = None,
         state_bounds: tuple[Any, Any] | None = None,
+        dt: float | None = None,
     ) -> None:
         discount = rules.check_discount(discount)
         endless = isinstance(horizon, float | np.floating) and horizon == math.inf
@@ -101,6 +103,7 @@ class Game:
             rules.check_passive(passive, self.names),
             rules.check_bounds("state_bounds", state_bounds, self.state_shape),
             rules.defines_noise_matrix(type(self), Game),
+            rules.check_period(dt, self.horizon),
         )
         dynamics.action_limits(self)
 
@@ -175,6 +178,18 @@ class Game:
         """
         return self._mean_over_edges(x)
 
+    def population_mean(self, values: Tensor, weights: Any = None) -> Tensor:
+        """The mean of ``[paths, N, ...]`` over all nodes, as ``[paths, 1, ...]``.
+
+        Every strategy sees a term that goes through this, however many players there are.
+
+        Args:
+            values: Any function of each player's own state and action.
+            weights: ``[N]``, or ``[N, k]`` for k groups, which gives ``[paths, k, ...]``. Each
+                group's weights are divided by their sum. Passive nodes count unless theirs are 0.
+        """
+        return population.population_mean(values, weights, self.num_players)
+
     def per_player(self, name: str, value: Any) -> Coefficient:
         """Check a parameter: one number, one value a player, or a dict by player name.
 
@@ -228,12 +243,17 @@ class Game:
             return self
         game = copy.copy(self)
         vars(game).update(moved)
+
+        def rebound(method: Any) -> Any:
+            is_mine = isinstance(method, types.MethodType) and method.__self__ is self
+            return types.MethodType(method.__func__, game) if is_mine else method
+
+        if any(rules.bound_functions(self.action_bounds)):
+            game.action_bounds = rebound(self.action_bounds[0]), rebound(self.action_bounds[1])  # type: ignore[index]
         for name in () if any_layout else (*dynamics.methods(game), "hamiltonian_minimizer"):
             method = getattr(game, name)
             method = method.method if isinstance(method, _OnContiguous) else method
-            if isinstance(method, types.MethodType) and method.__self__ is self:
-                method = types.MethodType(method.__func__, game)
-            setattr(game, name, _OnContiguous(method))
+            setattr(game, name, _OnContiguous(rebound(method)))
         return game
 
     def reset(

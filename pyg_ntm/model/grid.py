@@ -24,6 +24,17 @@ def time_grid(game: Equations, steps: Any = None, dt: Any = None) -> Grid:
     """
     steps = None if steps is None else checks.count("steps", steps)
     dt = None if dt is None else checks.positive("dt", dt)
+    if period := game._declared.period:
+        count = None if math.isinf(game.horizon) else round(game.horizon / period)
+        if not math.isclose(dt or period, period) or count and steps not in (None, count):
+            asked = f"steps={steps}" if math.isclose(dt or period, period) else f"dt={dt:g}"
+            raise ValueError(
+                f"the game is played in periods of dt={period:g}, and on no other grid: "
+                f"leave out {asked}"
+            )
+        if count:
+            return Grid(count, period)
+        dt = period
     if math.isinf(game.horizon):
         if not game._declared.discount:
             raise ValueError("horizon=inf needs a positive discount, passed to Game.__init__")

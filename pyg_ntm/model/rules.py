@@ -17,6 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyg_ntm.runtime import checks
+
 Limits = tuple[Tensor, Tensor] | None
 
 
@@ -28,6 +30,7 @@ class Rules:
     passive: Tensor | None = None  # [N], true where a node has no player
     state_limits: Limits = None
     mixes_noise: bool = False  # whether `noise_matrix` takes the place of `volatility`
+    period: float | None = None  # the only step that the game may be played with
 
 
 def check_discount(discount: Any) -> float:
@@ -38,6 +41,28 @@ def check_discount(discount: Any) -> float:
             f"-log(factor) for a factor such as 0.96; got {discount!r}"
         )
     return float(discount)
+
+
+def check_period(dt: Any, horizon: float) -> float | None:
+    if dt is None:
+        return None
+    periods = horizon / checks.positive("dt", dt)
+    if math.isfinite(periods) and not math.isclose(periods, round(periods), rel_tol=1e-6):
+        raise ValueError(f"horizon={horizon:g} must be a whole number of periods of dt={dt:g}")
+    return float(dt)
+
+
+def bound_functions(bounds: Any) -> tuple[Any, Any]:
+    """Each side of `action_bounds` that is a function of `(t, x)`, and `None` for the other."""
+    low, high = bounds if isinstance(bounds, tuple | list) and len(bounds) == 2 else (None, None)
+    return low if callable(low) else None, high if callable(high) else None
+
+
+def constant_bounds(bounds: Any, shape: tuple[int, ...]) -> Limits:
+    """The sides of `action_bounds` that are not functions."""
+    if any(bound_functions(bounds)):
+        bounds = [None if callable(side) else side for side in bounds]
+    return check_bounds("action_bounds", bounds, shape)
 
 
 def check_bounds(name: str, bounds: Any, shape: tuple[int, ...]) -> Limits:
