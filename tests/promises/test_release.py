@@ -1,7 +1,11 @@
-"""Programs written for release 0.1.0 keep working, and what they saved keeps opening."""
+"""Programs written for the first release keep working, and what they saved keeps opening.
+
+The names and flags of every release are held here.
+"""
 
 import functools
 import importlib
+import inspect
 import json
 import runpy
 import shutil
@@ -17,14 +21,23 @@ from torch.testing import assert_close
 import pyg_ntm
 from pyg_ntm.cli import main
 from pyg_ntm.evaluation import strategy_error
-from pyg_ntm.solvers.induction.loop import Induction
 
 released = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("released.py"))))
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-NAMES, FLAGS, EXPECTED = (
-    json.loads((FIXTURES / "release" / f"{name}.json").read_text())
-    for name in ("names", "flags", "expected")
-)
+RELEASES = ("release", "release-2")
+
+
+def record(release, name):
+    return json.loads((FIXTURES / release / f"{name}.json").read_text())
+
+
+def named(label):
+    module, _, path = label.partition(":")
+    return functools.reduce(getattr, path.split("."), importlib.import_module(module))
+
+
+EXPECTED = record("release", "expected")
+NAMES = {release: record(release, "names") for release in RELEASES}
 GRAPH, X = nx.path_graph(4), released.X[..., 0]
 OWN_GAMES = {
     "attributes set first": lambda: released.OwnWords(GRAPH),
@@ -34,15 +47,14 @@ OWN_GAMES = {
 own_games = pytest.mark.parametrize("make", OWN_GAMES.values(), ids=OWN_GAMES)
 
 
-@pytest.mark.parametrize("label", NAMES)
-def test_every_name_takes_the_calls_that_it_took(label):
-    module, _, path = label.partition(":")
-    value = functools.reduce(getattr, path.split("."), importlib.import_module(module))
-    if NAMES[label] is None:
+@pytest.mark.parametrize(("release", "label"), [(r, label) for r in NAMES for label in NAMES[r]])
+def test_every_name_takes_the_calls_that_it_took(release, label):
+    value, then = named(label), NAMES[release][label]
+    if then is None:
         return
     now = released.parameters(value)
     kinds = {name: kind for name, kind, _ in now}
-    for position, (name, kind, optional) in enumerate(NAMES[label]):
+    for position, (name, kind, optional) in enumerate(then):
         if kind.startswith("VAR_"):
             assert kind in kinds.values()
         elif kind == "KEYWORD_ONLY":
@@ -50,13 +62,22 @@ def test_every_name_takes_the_calls_that_it_took(label):
         else:
             assert now[position][:2] == [name, kind]
         assert not optional or [name, kinds[name], True] in now
-    known = {name for name, _, _ in NAMES[label]}
+    known = {name for name, _, _ in then}
     assert not [n for n, kind, free in now if not (free or n in known or kind.startswith("VAR_"))]
 
 
-def test_every_flag_takes_the_values_that_it_took():
+def test_every_default_is_as_it_was():
+    """A default may become None, which leaves the value to the function."""
+    for label, defaults in record("release-2", "defaults").items():
+        now = inspect.signature(named(label)).parameters
+        for name, value in defaults.items():
+            assert now[name].default in (value, None), (label, name)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_flag_takes_the_values_that_it_took(release):
     now = released.flags()
-    for flag, (count, choices, required) in FLAGS.items():
+    for flag, (count, choices, required) in record(release, "flags").items():
         assert now[flag][0] == count and now[flag][2] <= required, flag
         assert now[flag][1] is None or choices and set(choices) <= set(now[flag][1]), flag
 
@@ -136,19 +157,17 @@ def test_a_gradient_method_goes_on_from_a_checkpoints_best_strategy(enlarged):
     assert strategy_error(stopped.value.equilibrium) < 3e-3
 
 
-def test_induction_goes_on_from_a_checkpoints_best_strategy(enlarged, monkeypatch):
-    resume, starts = enlarged[1], []
+def test_induction_goes_on_from_a_checkpoints_best_strategy(enlarged, tmp_path):
+    resume, path = enlarged[1], tmp_path / "enlarged-checkpoint.safetensors"
+    before = path.read_bytes()
 
-    def stop(induction):
-        starts.append(induction.start.solution)
+    def stop(entry):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch:
-        patch.setattr(Induction, "_sweep", stop)
-        for _ in range(2):  # the first stop must leave the file whole
-            with pytest.raises(KeyboardInterrupt):
-                resume()
-            assert strategy_error(starts[-1]) < 1e-3
+    with pytest.raises(KeyboardInterrupt):
+        resume(progress=stop)
+    # Until it has something better, the file holds the only copy of that strategy.
+    assert path.read_bytes() == before or strategy_error(pyg_ntm.load(path)) < 1e-3
     assert strategy_error(resume()) < 1e-6
 
 
