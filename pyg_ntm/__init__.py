@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pyg_ntm.evaluation import nash_gap
     from pyg_ntm.games import Game
     from pyg_ntm.graphs import as_graph
+    from pyg_ntm.model.solution import simulate
     from pyg_ntm.solvers import solve
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "as_graph",
     "load",
     "nash_gap",
+    "simulate",
     "solve",
 ]
 
@@ -31,6 +33,7 @@ _HOMES = {
     "as_graph": "graphs",
     "load": "equilibrium",
     "nash_gap": "evaluation",
+    "simulate": "model.solution",
     "solve": "solvers",
 }
 _SUBPACKAGES = ("evaluation", "games", "graphs", "nn", "plots", "supervised")

@@ -7,15 +7,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from pyg_ntm.evaluation.coupled_paths import stepper_of
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
-from pyg_ntm.model import dynamics
 from pyg_ntm.model.feedback import FromFunction
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.rollout import Rollout
-from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
+from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.model.shapes import by_feature, check_players, check_time
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import on_features, rollout
 from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.stepwise import InducedPolicy
@@ -44,16 +44,20 @@ def mean_jacobian(
     n, outputs, inputs = game.num_players, game.action_dim or 1, game.state_dim or 1
     rows = np.arange(n) if players is None else check_players(players, game.names)
     step = round(min(t / solution.dt, solution.steps))
-    rollout = Rollout(game.to(dtype=torch.float32), max(step, 1), solution.dt)
-    paths = min(chunk_sizes(game, 2048)[0], 2048)
-    scenario = draw_scenario(game, paths, block_mirrors(rollout.steps, 1), 0, rollout.h)
-    x = rollout.states(solution._act, scenario)[step]
-    feedback = solution._feedback(x.device) or FromFunction(solution._act, x.dtype)
+    stepper, paths = stepper_of(solution, solution.steps), min(chunk_sizes(game, 2048)[0], 2048)
+    x, noise = stepper.initial(paths, 0), stepper.noise(paths, stepper.generator(0, "noise"))
+    with torch.no_grad():
+        for played in rollout(stepper, on_features(game, solution._act), x, noise, 0, step, False):
+            x = played.after
+    x = x if game.state_dim else x.squeeze(-1)
+    feedback = solution._feedback(x.device) if x.dtype == torch.float32 else None
+    feedback = feedback or FromFunction(solution._act, x.dtype)
     action, pullback = feedback.linearize(t, x)
-    if isinstance(policy, AffinePolicy):  # its gains are the answer, wherever no bound holds
+    # An affine strategy's gains are the answer, wherever no constant bound holds.
+    if isinstance(policy, AffinePolicy) and not stepper.bounds_vary:
         source, target = policy.layer.edge_index.to(x.device, torch.long)
-        raw = policy(t, by_feature(x)).view(action.shape)
-        free = by_feature(dynamics.clip(raw, rollout.limits) == raw)
+        raw = policy(t, by_feature(x))
+        free = stepper.clip(t, by_feature(x), raw) == raw
         values = policy.gain_at(t).to(x) * free.float().mean(0).flatten()[target]
         values *= torch.isin(target // outputs, torch.as_tensor(rows, device=x.device))
         return _sparse(torch.stack([target, source]), values, (n * outputs, n * inputs))

@@ -13,9 +13,12 @@ from pyg_ntm.equilibrium.influence import mean_jacobian
 from pyg_ntm.evaluation import NashGap, nash_gap
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.rollout import Feedback
+from pyg_ntm.model.rules import bound_functions
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.induced import InducedPolicy
@@ -70,6 +73,7 @@ class Equilibrium(Solution):
         self._every_rank_saves = False
         self._policy, self._architecture, self._outcome = policy, architecture, outcome
         self._limits = dynamics.action_limits(game)
+        self._steppers: dict[tuple[torch.dtype, bool], Stepper] = {}
         self.converged: bool = outcome.problem is None
         self.residual, self.residual_stderr = outcome.residual, outcome.residual_stderr
         self.residuals, self.grid_error = outcome.residuals, outcome.grid_error
@@ -95,11 +99,36 @@ class Equilibrium(Solution):
         """How many weights the players' networks have in all, at one time."""
         return self._policy.parameters_at_a_time()
 
+    def _check_states(self, t: float, x: Tensor) -> None:
+        game = self._game
+        if isinstance(game, identity.AbsentGame) and game.record.get("bounds_vary"):
+            raise ValueError(
+                f"the action_bounds of {game.record['name']} are functions, whose code no file "
+                "holds, and the strategy needs them: pass it as in pyg_ntm.load(path, game=...)"
+            )
+        if any(bound_functions(game.action_bounds)):
+            x = by_feature(x).to(game.device)
+            self._stepper(x.dtype).check_bounds(period_start(game, t), x)
+
+    def _stepper(self, dtype: torch.dtype) -> Stepper:
+        key = dtype, self._differentiable
+        if key not in self._steppers:
+            with torch.inference_mode(False):
+                self._steppers[key] = Stepper(self._game, self.steps, self.dt, *key)
+        return self._steppers[key]
+
     def _act(self, t: float, x: Tensor) -> Tensor:
-        if not isinstance(self._policy, InducedPolicy):
-            return dynamics.clip(self._policy(t, x), self._limits)
-        action = self._policy(t, by_feature(x))
-        return dynamics.clip(action if self._game.action_dim else action[..., 0], self._limits)
+        """Without the game's code this knows only the constant bounds, which suits a warm start."""
+        game, t = self._game, period_start(self._game, t)
+        if isinstance(self._policy, InducedPolicy):
+            action = self._policy(t, by_feature(x))
+        else:
+            action = by_feature(self._policy(t, x))
+        if not (self._differentiable or any(bound_functions(game.action_bounds))):
+            return dynamics.clip(action if game.action_dim else action.squeeze(-1), self._limits)
+        states, action = by_feature(x).to(game.device), action.to(game.device)
+        action = self._stepper(x.dtype).clip(t, states, action).to(x.device)
+        return action if game.action_dim else action.squeeze(-1)
 
     def _feedback(self, device: torch.device) -> Feedback | None:
         if isinstance(self._policy, InducedPolicy):

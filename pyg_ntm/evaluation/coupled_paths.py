@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from pyg_ntm.model import dynamics
-from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import Noise, Step, Stepper, on_features, rollout
 from pyg_ntm.runtime import checks, seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -16,27 +15,17 @@ _BASELINE_STEPS = 1000
 _STATES_IN_A_CHUNK = 2**17
 
 
-class _Walker:
-    """Paths under one strategy, a step at a time."""
+def stepper_of(solution: Solution, steps: int) -> Stepper:
+    """On a grid of `steps`, in the precision that the solution's paths need."""
+    precision = solution._precision(solution._grid(solution.steps))
+    return Stepper(solution.game, *solution._grid(steps), precision.compute)
 
-    def __init__(self, solution: Solution, steps: int, x: Tensor, with_costs: bool = False) -> None:
-        self._solution, self._game = solution, solution.game.to(dtype=torch.float32)
-        self.h, self.t, self._step = self._game.horizon / steps, 0.0, 0
-        self.x = self.action = x
-        self._cost, self._with_costs = x.new_zeros(x.shape[1::-1]).T, with_costs
 
-    def act(self) -> None:
-        self.action = self._solution._act(self.t, self.x)
-
-    def advance(self, shocks: dynamics.Shocks) -> None:
-        if self._with_costs:
-            self._cost.add_(self._game.running_cost(self.t, self.x, self.action), alpha=self.h)
-        self.x = dynamics.euler_step(self._game, self.t, self.h, self.x, self.action, shocks)
-        self._step += 1
-        self.t = self._step * self.h
-
-    def total_cost(self) -> Tensor:
-        return self._cost + self._game.terminal_cost(self.x)
+def _play(
+    solution: Solution, stepper: Stepper, x: Tensor, noise: Noise, costs: bool
+) -> Iterator[Step]:
+    strategy = on_features(stepper.game, solution._act)
+    return rollout(stepper, strategy, x.to(stepper.dtype), noise, costs=costs)
 
 
 class Coupling:
@@ -55,45 +44,49 @@ class Coupling:
                 f"the baseline takes {self._steps} steps: set baseline_steps to a multiple of the "
                 f"solution's {solution.steps}"
             )
+        if math.isinf(self._game.horizon):
+            raise ValueError("the paper's metrics need a finite horizon: use strategy_error")
+        self.coarse = stepper_of(solution, solution.steps)
+        grid = self._baseline._grid(self._steps)
+        self.fine = Stepper(self._baseline.game, grid.steps, grid.h, self.coarse.dtype)
 
     def walk(
-        self, x: Tensor, source: torch.Generator, with_costs: bool = False
-    ) -> Iterator[tuple[_Walker, _Walker]]:
-        """Both walkers at each time of the fine grid. They end at the horizon."""
-        coarse = _Walker(self._solution, self._solution.steps, x, with_costs)
-        fine = _Walker(self._baseline, self._steps, x, with_costs)
-        for _ in range(self._solution.steps):
-            coarse.act()
-            own, common = torch.zeros_like(x), torch.zeros_like(x[:, :1])
-            for _ in range(self._steps // self._solution.steps):
-                fine.act()
-                yield coarse, fine
-                shocks = dynamics.draw_shocks(self._game, len(x), fine.h, source)
-                fine.advance(shocks)
-                own += shocks.own
-                common += shocks.common
-            coarse.advance(dynamics.Shocks(own, common))
+        self, x: Tensor, source: torch.Generator, costs: bool = False
+    ) -> Iterator[tuple[Step, Step]]:
+        """Each step of the baseline, after the step of the solution that spans it."""
+        count = self._steps // self._solution.steps
+        ahead: list[tuple[Tensor, Tensor]] = []
+
+        def coarse_noise(step: int) -> tuple[Tensor, Tensor]:
+            ahead[:] = (self.fine.draw(len(x), source) for _ in range(count))
+            own, common = (sum(parts[1:], parts[0]) for parts in zip(*ahead, strict=True))
+            return own / count**0.5, common / count**0.5
+
+        fine = _play(self._baseline, self.fine, x, lambda step: ahead[step % count], costs)
+        for step in _play(self._solution, self.coarse, x, coarse_noise, costs):
+            for _ in range(count):
+                yield step, next(fine)
 
 
-def chunks(game: Game, paths: int, seed: int) -> Iterator[tuple[int, int, Tensor, torch.Generator]]:
+def chunks(
+    stepper: Stepper, paths: int, seed: int
+) -> Iterator[tuple[int, int, Tensor, torch.Generator]]:
     """The first path's number, how many paths count, initial states, and a source of noise."""
-    size = LANES * max(1, _STATES_IN_A_CHUNK // math.prod(game.state_shape) // LANES)
-    game = game.to(dtype=torch.float32)
+    size = LANES * max(1, _STATES_IN_A_CHUNK // (stepper.players * stepper.d) // LANES)
     for first in range(0, paths, size):
         kept = min(size, paths - first)
         padded = LANES * math.ceil(kept / LANES)  # the kernels take whole vectors
-        x = dynamics.draw_initial(game, padded, seeds.derive(seed, "metric initial", first))
-        source = seeds.generator(seeds.derive(seed, "metric noise", first), game.device)
-        yield first, kept, dynamics.paths_innermost(x), source
+        x = stepper.initial(padded, seeds.derive(seed, "metric initial", first))
+        yield first, kept, x, stepper.generator(seed, "metric noise", first)
 
 
 def visits(
     solution: Solution, steps: int, paths: int, seed: int
 ) -> Iterator[tuple[int, float, Tensor, Tensor]]:
     """The step, time, states and actions along a solution's paths, a chunk of paths at a time."""
-    for _, kept, x, source in chunks(solution.game, paths, seed):
-        walker = _Walker(solution, steps, x)
-        for step in range(steps):
-            walker.act()
-            yield step, walker.t, walker.x[:kept], walker.action[:kept]
-            walker.advance(dynamics.draw_shocks(solution.game, len(x), walker.h, source))
+    stepper = stepper_of(solution, steps)
+    for _, kept, x, source in chunks(stepper, paths, seed):
+        for step in _play(solution, stepper, x, stepper.noise(len(x), source), costs=False):
+            x, action = step.x[:kept], step.action[:kept]
+            shapes = solution.game.state_shape, solution.game.action_shape
+            yield step.number, step.t, x.view(kept, *shapes[0]), action.view(kept, *shapes[1])

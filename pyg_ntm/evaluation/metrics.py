@@ -16,6 +16,7 @@ from pyg_ntm.games.exact.applicability import departure, require_unchanged
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.shapes import check_players
 from pyg_ntm.model.solution import Solution
+from pyg_ntm.model.stepper import add_cost
 from pyg_ntm.runtime import checks, seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -124,7 +125,7 @@ def rmse(
     game = _game_of(solution, baseline)
     pair = Coupling(solution, baseline, baseline_steps)
     sums = torch.zeros(2, 2, runs, dtype=torch.float64, device=game.device)
-    for first, kept, x, source in chunks(game, paths * runs, seeds.resolve(seed)):
+    for first, kept, x, source in chunks(pair.coarse, paths * runs, seeds.resolve(seed)):
         chunk = sums.new_zeros(2, 2, len(x))
         for ours, theirs in pair.walk(x, source):
             chunk[0] += _squares(ours.x, theirs.x)
@@ -152,9 +153,13 @@ def mre(
     paths, game = checks.count("paths", paths), _game_of(solution, baseline)
     pair = Coupling(solution, baseline, baseline_steps)
     costs = torch.zeros(2, game.num_players, dtype=torch.float64, device=game.device)
-    for _, kept, x, source in chunks(game, paths, seeds.resolve(seed)):
-        *_, walkers = pair.walk(x, source, with_costs=True)
-        costs += torch.stack([walker.total_cost()[:kept].double().sum(0) for walker in walkers])
+    for _, kept, x, source in chunks(pair.coarse, paths, seeds.resolve(seed)):
+        ours = theirs = x.new_zeros(())
+        for coarse, fine in pair.walk(x, source, costs=True):
+            theirs = add_cost(pair.fine, theirs, fine)
+            if fine.number * solution.steps == coarse.number * pair.fine.steps:
+                ours = add_cost(pair.coarse, ours, coarse)
+        costs += torch.stack([ours, theirs])[:, :kept].double().sum(1)
     return float(_ratio(torch.stack([costs[0] - costs[1], costs[1]]).abs()).max())
 
 

@@ -1,5 +1,6 @@
 """What the linear-quadratic and cubic games have in common."""
 
+import math
 from typing import Any
 
 import torch
@@ -44,6 +45,11 @@ class Interbank(Game):
         for name in ("a", "sigma", "eps", "c"):
             if torch.as_tensor(getattr(self, name) < 0).any():
                 raise ValueError(f"{name} must not be negative")
+        if math.isinf(self.horizon) and not discount and torch.as_tensor(self.sigma > 0).any():
+            raise ValueError(
+                "horizon must be a positive finite number unless discount is positive or sigma is "
+                "0: noise that never ends has no finite cost"
+            )
         if torch.as_tensor(self.q**2 > self.eps * (1 + 1e-6)).any():
             raise ValueError(
                 "q² must not exceed eps, or the cost is not convex: lower q or raise eps"

@@ -1,14 +1,13 @@
 """The base class of every game."""
 
 import copy
+import dataclasses
 import math
+import numbers
 import types
-import warnings
-import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
@@ -18,13 +17,14 @@ from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.model import dynamics, population, rules
 from pyg_ntm.model.grid import time_grid
 from pyg_ntm.model.neighbour_mean import NeighbourMean
-from pyg_ntm.model.shapes import as_states, check_methods
+from pyg_ntm.model.precision import choose_precision
+from pyg_ntm.model.shapes import as_states, by_feature, check_methods
+from pyg_ntm.model.stepper import Stepper, add_cost, rollout
 from pyg_ntm.runtime import checks, seeds
 
 Coefficient = Tensor | float
 Self = TypeVar("Self", bound="Game")
-# Rollouts keep paths innermost in memory, which code that calls `.view` cannot take.
-_NEED_CONTIGUOUS: weakref.WeakSet[type] = weakref.WeakSet()
+_STEPS_FOR_PRECISION = 4  # an episode's strategy is not known, and doing nothing soon strays
 
 
 class Game:
@@ -45,16 +45,17 @@ class Game:
 
     Args:
         graph: Anything that :func:`pyg_ntm.as_graph` takes. Its own result keeps its directions.
-        horizon: The final time :math:`T`. With ``math.inf`` the discount must be positive, no
-            method may depend on ``t``, and :meth:`terminal_cost` is not used.
+        horizon: The final time :math:`T`. With ``math.inf`` no method may depend on ``t``,
+            :meth:`terminal_cost` is not used, and either there is a discount or the costs die out.
         spread: The initial states are uniform on plus or minus this.
         state_dim: The length of a player's state, or ``None`` for a number.
         action_dim: The length of a player's action, or ``None`` for a number.
-        action_bounds: ``(low, high)``. Each is ``None``, a number, or values that broadcast to
-            one path's actions.
+        action_bounds: ``(low, high)``. Each is ``None``, a number, values that broadcast to one
+            path's actions, or a function ``(t, x)`` that returns what broadcasts to the actions.
         discount: The rate :math:`r` at which later costs count for less.
         passive: The names of nodes that have a state but no player. Their actions and costs are 0.
-        state_bounds: Like ``action_bounds``. Initial states and each step's result are cut to them.
+        state_bounds: Like ``action_bounds``, but not functions. Initial states and each step's
+            result are cut to them.
         dt: The game is played in periods of this length, and on no other grid.
 
     Attributes:
@@ -71,24 +72,22 @@ class Game:
         graph: Any,
         *,
         horizon: float = 1.0,
-        spread: float = 0.5,
+        spread: Coefficient = 0.5,
         state_dim: int | None = None,
         action_dim: int | None = None,
         action_bounds: tuple[Any, Any] | None = None,
-        discount: float = 0.0,
+        discount: Coefficient = 0.0,
         passive: Any = None,
         state_bounds: tuple[Any, Any] | None = None,
         dt: float | None = None,
     ) -> None:
-        discount = rules.check_discount(discount)
-        endless = isinstance(horizon, float | np.floating) and horizon == math.inf
-        if endless and not discount:
-            raise ValueError(
-                "horizon must be a positive finite number unless discount is positive: without a "
-                "discount, the cost of an endless game is not finite"
-            )
+        if rules.has_gradient([horizon, dt]):
+            raise ValueError("horizon and dt set the grid, and cannot require a gradient")
+        endless = isinstance(horizon, numbers.Real) and horizon == math.inf
         self.horizon = math.inf if endless else checks.positive("horizon", horizon)
-        self.spread = 0.0 if _is_zero(spread) else checks.positive("spread", spread)
+        size = spread.detach() if isinstance(spread, Tensor) else spread
+        size = 0.0 if _is_zero(size) else checks.positive("spread", size)
+        self.spread = spread if rules.has_gradient(spread) else size
         self.state_dim = None if state_dim is None else checks.count("state_dim", state_dim)
         self.action_dim = None if action_dim is None else checks.count("action_dim", action_dim)
         self.graph = as_graph(graph)
@@ -99,12 +98,14 @@ class Game:
         self._laplacian = Laplacian(self.graph)
         self._mean_over_edges = NeighbourMean(self.graph)
         self._declared = rules.Rules(
-            discount,
+            rules.check_discount(discount),
             rules.check_passive(passive, self.names),
             rules.check_bounds("state_bounds", state_bounds, self.state_shape),
             rules.defines_noise_matrix(type(self), Game),
             rules.check_period(dt, self.horizon),
+            discount if isinstance(discount, Tensor) and discount.requires_grad else None,
         )
+        self._needs = rules.Needs()
         dynamics.action_limits(self)
 
     def drift(self, t: float, x: Tensor, action: Tensor) -> Tensor:
@@ -193,8 +194,8 @@ class Game:
     def per_player(self, name: str, value: Any) -> Coefficient:
         """Check a parameter: one number, one value a player, or a dict by player name.
 
-        Returns a float, or a tensor ``[N]`` that :meth:`to` converts along with the game. It is a
-        constant: a value that requires a gradient draws a warning.
+        Returns a float, or a tensor ``[N]`` that :meth:`to` converts along with the game. A tensor
+        that requires a gradient keeps it.
         """
         if isinstance(value, Mapping):
             odd = [key for key in self.names if key not in value]
@@ -202,18 +203,9 @@ class Game:
                 odd = odd or list(set(value) - set(self.names))
                 raise ValueError(f"{name} must have one entry for each player; check {odd[0]!r}")
             value = [value[key] for key in self.names]
-        parts = value if isinstance(value, list | tuple) else [value]
-        if any(isinstance(part, Tensor) and part.requires_grad for part in parts):
-            warnings.warn(
-                f"{name} requires a gradient, but is taken as a constant: derivatives of the "
-                "equilibrium by a game's parameters are not offered. Solve at two nearby values, "
-                "and take the difference",
-                stacklevel=2,
-            )
         try:
-            array = [_constant(part) for part in parts] if parts is value else _constant(value)
-            values = torch.tensor(np.asarray(array, dtype=np.float64).copy())
-        except (TypeError, ValueError):
+            values = rules.as_float64(value)
+        except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{name} must be a number or one a player, got {value!r}") from None
         if values.shape not in ((), (self.num_players,)):
             raise ValueError(
@@ -222,7 +214,9 @@ class Game:
             )
         if not values.isfinite().all():
             raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-        return values.to(self.device) if values.dim() else values.item()
+        if values.requires_grad:  # the very tensor, so that the game follows an optimiser's steps
+            return (value if isinstance(value, Tensor) else values).to(self.device)
+        return values.to(self.device, copy=True) if values.dim() else values.item()
 
     def to(self: Self, device: Any = None, dtype: torch.dtype | None = None) -> Self:
         """This game with its tensor attributes on ``device`` and, if floating, in ``dtype``.
@@ -238,19 +232,39 @@ class Game:
                     moved[name] = converted
         if device != self.device:
             moved |= {"device": device, "graph": copy.copy(self.graph).to(device)}
-        any_layout = type(self) not in _NEED_CONTIGUOUS
-        if not moved and (any_layout or dtype is None):
-            return self
+        is_ready = dtype is None or not self._needs.contiguous
+        return self if is_ready and not moved else self._with(moved)
+
+    def _detached(self: Self) -> Self:
+        """This game with its tensor attributes and its state bounds off the autograd graph."""
+        attached = (item for item in vars(self).items() if isinstance(item[1], Tensor))
+        changes: dict[str, Any] = {
+            k: value.detach() for k, value in attached if value.requires_grad
+        }
+        if (limits := self._declared.state_limits) and rules.has_gradient(limits):
+            limits = limits[0].detach(), limits[1].detach()
+            changes["_declared"] = dataclasses.replace(self._declared, state_limits=limits)
+        return self._with(changes) if changes else self
+
+    def _precision(self, wanted: torch.dtype) -> torch.dtype:
+        """`wanted`, unless this game's code runs only in the other precision."""
+        if not self._needs.dtypes:
+            check_methods(self)
+        return wanted if wanted in self._needs.dtypes else self._needs.dtypes[0]
+
+    def _with(self: Self, attributes: dict[str, Any]) -> Self:
+        """A copy with other `attributes`, which its methods and its bounds then use."""
         game = copy.copy(self)
-        vars(game).update(moved)
+        vars(game).update(attributes)
 
         def rebound(method: Any) -> Any:
             is_mine = isinstance(method, types.MethodType) and method.__self__ is self
             return types.MethodType(method.__func__, game) if is_mine else method
 
-        if any(rules.bound_functions(self.action_bounds)):
-            game.action_bounds = rebound(self.action_bounds[0]), rebound(self.action_bounds[1])  # type: ignore[index]
-        for name in () if any_layout else (*dynamics.methods(game), "hamiltonian_minimizer"):
+        if self.action_bounds is not None and any(rules.bound_functions(self.action_bounds)):
+            game.action_bounds = rebound(self.action_bounds[0]), rebound(self.action_bounds[1])
+        names = (*dynamics.methods(game), "hamiltonian_minimizer")
+        for name in names if self._needs.contiguous else ():
             method = getattr(game, name)
             method = method.method if isinstance(method, _OnContiguous) else method
             setattr(game, name, _OnContiguous(rebound(method)))
@@ -267,16 +281,17 @@ class Game:
         """Start an episode of ``steps`` Euler steps (50 by default), or of steps of length ``dt``.
 
         A game without a horizon needs ``dt``. By default its episode lasts until the discount
-        leaves 1e-4 of a cost, or for 5,000 steps.
+        leaves 1e-4 of a cost, or for 5,000 steps; without a discount, for 1,000.
 
         Returns:
             The state: a ``Data`` with ``x`` (``[paths, N]``), the time ``t`` and the graph's edges.
         """
         paths, seed = checks.count("paths", paths), seeds.resolve(seed)
-        game = check_game(self).to(dtype=torch.float32)
-        steps, h = time_grid(game, steps, dt)
+        steps, h = time_grid(check_game(self), steps, dt)
+        dtype = choose_precision(self, min(steps, _STEPS_FOR_PRECISION), h).result
+        x = Stepper(self, steps, h, dtype).initial(paths, seeds.derive(seed, "initial"))
         return Data(
-            x=dynamics.draw_initial(game, paths, seeds.derive(seed, "initial")),
+            x=x.reshape(paths, *self.state_shape).contiguous(),
             edge_index=self.graph.edge_index,
             edge_weight=self.graph.edge_weight,
             num_nodes=self.num_players,
@@ -305,20 +320,17 @@ class Game:
         action = as_states("action", action, self.action_shape).to(x)
         if len(action) != len(x):
             raise ValueError(f"action has {len(action)} paths, but the state has {len(x)}")
-        game, endless = self.to(x.device, x.dtype), math.isinf(self.horizon)
-        h = state.dt if endless else self.horizon / state.steps
-        action = dynamics.clip(action, dynamics.action_limits(game))
-        source = seeds.generator(seeds.derive(state.seed, "step", state.step), x.device)
+        endless = math.isinf(self.horizon)
+        h = state.dt if endless else None
+        stepper = Stepper(self.to(x.device), state.steps, h, x.dtype, torch.is_grad_enabled())
+        x, action = by_feature(x), by_feature(action)
+        stepper.check_bounds(state.step * stepper.h, x)
+        noise = stepper.noise(len(x), stepper.generator(state.seed, "step", state.step))
+        step = next(rollout(stepper, lambda t, x: action, x, noise, state.step))
         after = copy.copy(state)
-        after.step = state.step + 1
-        after.t = after.step * h if endless else self.horizon * (after.step / state.steps)
-        shocks = dynamics.draw_shocks(game, len(x), h, source, dynamics.shock_shape(game, x.dtype))
-        after.x = dynamics.euler_step(game, state.t, h, x, action, shocks)
-        weight = h * dynamics.discount_factor(game, state.t)
-        cost = x.new_zeros(x.shape[:2]) + weight * game.running_cost(state.t, x, action)
-        if after.step == state.steps:
-            return after, dynamics.total_cost(game, cost, after.x, after.t), True
-        return after, dynamics.of_players(game, cost), False
+        after.x, after.step = step.after.reshape(len(x), *self.state_shape), state.step + 1
+        after.t = after.step * state.dt if endless else self.horizon * (after.step / state.steps)
+        return after, add_cost(stepper, 0.0, step), after.step == state.steps
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_players} players, horizon={self.horizon:g})"
@@ -336,8 +348,7 @@ def check_game(game: Any, device: Any = None) -> Game:
         game = game.to(device)
     except (AssertionError, RuntimeError, TypeError) as error:
         raise ValueError(f"device={device!r} cannot be used here: {error}") from None
-    if not check_methods(game.to(dtype=torch.float32)):
-        _NEED_CONTIGUOUS.add(type(game))
+    check_methods(game)
     return game
 
 
@@ -350,9 +361,5 @@ class _OnContiguous:
         return self.method(*laid_out, **options)
 
 
-def _constant(value: Any) -> Any:
-    return value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
-
-
 def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float) and value == 0
+    return isinstance(value, int | float | Tensor) and bool(value == 0)

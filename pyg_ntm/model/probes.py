@@ -11,10 +11,11 @@ from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.grid import time_span
+from pyg_ntm.model.grid import period_start, time_span
 from pyg_ntm.model.rollout import Rollout, pull
 from pyg_ntm.model.scenarios import block_mirrors, chunk_sizes, draw_scenario
 from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.model.stepper import Move
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -44,7 +45,7 @@ def reach(
     felt = torch.zeros_like(chosen)
     for fraction in _TIMES:
         with torch.enable_grad():
-            values = outputs(fraction * time_span(game), *leaves)
+            values = outputs(period_start(game, fraction * time_span(game)), *leaves)
         for value in values:
             if isinstance(value, Tensor) and value.requires_grad and value.shape[:2] == x.shape[:2]:
                 weight = chosen[(..., *[None] * (value.dim() - 2))].expand_as(value)
@@ -66,7 +67,7 @@ def game_reach(game: Game, x: Tensor) -> int:
         calls = ((name, dynamics.arguments(name, t, x, action)) for name in dynamics.methods(game))
         return [getattr(game, name)(*args) for name, args in calls]
 
-    return reach(game, outputs, x)
+    return reach(game, outputs, x.to(game._precision(x.dtype)))
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Survey:
 def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: int) -> Survey:
     game = rollout.game
     paths = chunk_sizes(game, max(LANES, 4096 // game.num_players))[0]
-    scenario = draw_scenario(game, paths // 4, block_mirrors(rollout.steps, 4), seed, rollout.h)
+    scenario = draw_scenario(rollout.stepper, paths // 4, block_mirrors(rollout.steps, 4), seed)
     states = rollout.states(strategy, scenario)
     seen = states[:: max(1, rollout.steps // 5)]
     means = torch.stack([by_feature(x).mean((0, 1)) for x in seen])
@@ -100,31 +101,34 @@ def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: 
         low, high = (by_feature(limit.expand(1, *game.action_shape)) for limit in rollout.limits)
         room = (high - low).amax((0, 1))
         action = torch.where(room > 0, torch.minimum(action, room / 2), action)
-    return Survey(sample, center, scale, action, controls_volatility(game, sample))
+    return Survey(sample, center, scale, action, _controls_volatility(rollout, sample))
 
 
-def _noise_terms(game: Game, x: Tensor, action: Tensor) -> list[object]:
-    return dynamics.noise_factors(game, time_span(game) / 2, x, action)
-
-
-def controls_volatility(game: Game, x: Tensor) -> bool:
-    action = x.new_full((len(x), *game.action_shape), 0.37).requires_grad_()
+def _move_in_mid_game(rollout: Rollout, x: Tensor, action: Tensor) -> Move:
+    t = period_start(rollout.game, time_span(rollout.game) / 2)
     with torch.enable_grad():
-        terms = _noise_terms(game, x.detach(), action)
-    (grad,) = pull([(term, torch.ones_like(x)) for term in terms], (action,))
+        return rollout.stepper.move(t, by_feature(x), by_feature(action), costs=False)
+
+
+def _controls_volatility(rollout: Rollout, x: Tensor) -> bool:
+    action = x.new_full((len(x), *rollout.game.action_shape), 0.37).requires_grad_()
+    noises = [part for part in _move_in_mid_game(rollout, x, action)[1:3] if part is not None]
+    (grad,) = pull([(part, torch.ones_like(part)) for part in noises], (action,))
     return grad is not None and bool(grad.any())
 
 
 def _leverage(rollout: Rollout, x: Tensor, scale: Tensor) -> list[Tensor]:
     """How strongly each feature of the action moves the scaled state: by drift, and by noise."""
-    game, source = rollout.game, seeds.generator(0, x.device)
-    action = dynamics.clip(x.new_zeros(len(x), *game.action_shape), rollout.limits)
-    probe = torch.empty_like(x).normal_(generator=source) / scale
-    with torch.enable_grad():
-        action.requires_grad_()
-        terms: list[list[object]] = [
-            [game.drift(time_span(game) / 2, x, action)],
-            _noise_terms(game, x, action),
-        ]
-    grads = [pull([(term, probe) for term in part], (action,), retain=True)[0] for part in terms]
+    action = dynamics.clip(rollout.idle(0.0, x), rollout.limits).requires_grad_()
+    probe = torch.empty_like(x).normal_(generator=seeds.generator(0, x.device)) / scale
+    move, probe, h = _move_in_mid_game(rollout, x, action), by_feature(probe), rollout.h
+    own = move.own
+    if own is not None and rollout.stepper.mixes_noise:
+        with torch.enable_grad():
+            own = own.sum(-1)
+    terms: list[list[tuple[object, Tensor]]] = [
+        [(move.mean, probe / h)],
+        [(own, probe / h**0.5), (move.common, probe / h**0.5)],
+    ]
+    grads = [pull(pairs, (action,), retain=True)[0] for pairs in terms]
     return [_rms(0 * action.detach() if g is None else g.nan_to_num(0, 0, 0)) for g in grads]

@@ -1,15 +1,16 @@
-"""A rollout that stores states alone, and the adjoint sweep back through it."""
+"""The gradient methods' rollout, which stores states alone, and the adjoint sweep back."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.grid import step_length
 from pyg_ntm.model.scenarios import Scenario
+from pyg_ntm.model.shapes import by_feature
+from pyg_ntm.model.stepper import Stepper, add_cost, on_features, rollout
 from pyg_ntm.runtime import memory
 
 # Takes the cotangent for the inputs and the one for the weights (None to leave them alone), adds
@@ -45,48 +46,43 @@ def like_actions(per_player: Tensor, action: Tensor) -> Tensor:
 
 
 class Rollout:
-    """Runs one game on one grid. Nothing in its loops waits for the device.
+    """Runs one game on one grid, in float32 and in the game's own shapes, as the policies do.
 
-    A game without a horizon needs `h`, here and in `draw_scenario`, and is cut off after `steps`.
+    Nothing in its loops waits for the device.
     """
 
     def __init__(self, game: Game, steps: int, h: float | None = None) -> None:
-        self.game, self.steps, self.h = game, steps, step_length(game, steps, h)
-        limits = dynamics.action_limits(game)
-        self.limits = limits and (
-            limits[0].to(game.device, torch.float32),
-            limits[1].to(game.device, torch.float32),
-        )
+        self.stepper = stepper = Stepper(game, steps, h, torch.float32)
+        self.game, self.steps, self.h = stepper.game, steps, stepper.h
+        low, high = (end.view(game.action_shape) for end in (stepper.low, stepper.high))
+        self.limits = (low, high) if stepper.bounds_actions else None
 
     def idle(self, t: float, x: Tensor) -> Tensor:
         """The strategy of doing nothing."""
         return x.new_zeros(*self.game.action_shape, len(x)).movedim(-1, 0)
 
+    def as_states(self, x: Tensor) -> Tensor:
+        """`[paths, N, d]` in the game's own shape."""
+        return x if self.game.state_dim else x.squeeze(-1)
+
     @torch.no_grad()
     def states(
         self, feedback: Callable[[float, Tensor], Tensor], scenario: Scenario
     ) -> list[Tensor]:
-        states = [scenario.x0]
-        for step in range(self.steps):
-            t, x = step * self.h, states[-1]
-            action = dynamics.clip(feedback(t, x), self.limits)
-            after = dynamics.euler_step(self.game, t, self.h, x, action, scenario.shocks(step))
-            states.append(memory.set_aside(after))
-            memory.return_gaps(after, step)
+        strategy, states = on_features(self.game, feedback), [self.as_states(scenario.x0)]
+        for step in rollout(self.stepper, strategy, scenario.x0, scenario.noise, costs=False):
+            states.append(memory.set_aside(self.as_states(step.after)))
+            memory.return_gaps(step.after, step.number)
         return states
 
     @torch.no_grad()
     def costs(self, feedback: Callable[[float, Tensor], Tensor], scenario: Scenario) -> Tensor:
-        x = scenario.x0
-        cost = torch.zeros_like(x if x.dim() == 2 else x[..., 0])
-        for step in range(self.steps):
-            t = step * self.h
-            action = dynamics.clip(feedback(t, x), self.limits)
-            weight = self.h * dynamics.discount_factor(self.game, t)
-            cost.add_(self.game.running_cost(t, x, action), alpha=weight)
-            x = dynamics.euler_step(self.game, t, self.h, x, action, scenario.shocks(step))
-        return dynamics.total_cost(self.game, cost, x, self.steps * self.h)
+        strategy, cost = on_features(self.game, feedback), scenario.x0.new_zeros(())
+        for step in rollout(self.stepper, strategy, scenario.x0, scenario.noise):
+            cost = add_cost(self.stepper, cost, step)
+        return cost
 
+    @torch.no_grad()
     def sweep(
         self,
         feedback: Feedback,
@@ -103,23 +99,22 @@ class Rollout:
         sign, it estimates the derivative of that player's own cost. With `learn`,
         `learn(step, slope)` is pushed into the weights. Consumes `states`.
         """
-        game, h, signs = self.game, self.h, dynamics.of_players(self.game, signs)
-        decay, walls = dynamics.discount_factor(game, h), game._declared.state_limits
-        x = states.pop().detach().requires_grad_()
+        stepper, h, signs = self.stepper, self.h, dynamics.of_players(self.game, signs)
+        decay, x = stepper.decay, by_feature(states.pop()).detach().requires_grad_()
         with torch.enable_grad():
-            terminal = dynamics.final_cost(game, x)
+            terminal = stepper.final_cost(x)
         (adjoint,) = pull([(terminal, signs)], (x,))
-        ending = decay**self.steps * self._mean(terminal, signs)
+        ending = decay**self.steps * terminal.detach().mean() / h
         adjoint = torch.zeros_like(x) if adjoint is None else adjoint
         for step in reversed(range(self.steps)):
-            if walls is not None:  # a state that was cut to its bound forgets how it got there
-                adjoint = adjoint * ((x > walls[0].to(x)) & (x < walls[1].to(x)))
+            if stepper.bounds_states:  # a state that was cut to its bound forgets how it got there
+                adjoint = adjoint * ((x > stepper.floor) & (x < stepper.ceiling))
             if decay != 1:
                 adjoint = decay * adjoint
-            t, x = step * h, states.pop()
-            memory.return_gaps(x, step)
-            raw, pullback = feedback.linearize(t, x)
-            action = dynamics.clip(raw, self.limits)
+            t, given = step * h, states.pop()
+            memory.return_gaps(given, step)
+            raw, pullback = feedback.linearize(t, given)
+            x, action = by_feature(given), dynamics.clip(raw, self.limits)
             by_state, by_action, cost = self._step_back(step, x, action, adjoint, signs, scenario)
             to_weights = slope = by_action * like_actions(signs, action)
             if self.limits is not None:
@@ -127,9 +122,10 @@ class Rollout:
                 by_action = by_action * inside
                 to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0).to(slope.dtype))
             change = pullback(by_action, None if learn is None else learn(step, to_weights))
-            adjoint = torch.add(adjoint, change if by_state is None else change + by_state, alpha=h)
+            change = by_feature(change if by_state is None else change + by_state)
+            adjoint = torch.add(adjoint, change, alpha=h)
             cost = cost if decay == 1 else decay**step * cost
-            yield Visit(step, action, slope, cost + ending / h if step == self.steps - 1 else cost)
+            yield Visit(step, action, slope, cost + ending if step == self.steps - 1 else cost)
 
     def _step_back(
         self,
@@ -141,26 +137,21 @@ class Rollout:
         scenario: Scenario,
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         """The Hamiltonian's derivatives by state and by action, and the mean running cost."""
-        game, t = self.game, step * self.h
-        x, action = x.detach().requires_grad_(), action.detach().requires_grad_()
-        with torch.enable_grad(), dynamics.sharing_laplacian(x):
-            pairs: list[tuple[object, Tensor]] = [
-                (game.drift(t, x, action), adjoint),
-                (game.running_cost(t, x, action), signs),
-            ]
-            factors = dynamics.noise_factors(game, t, x, action)
-        if any(map(_varies, factors)):
-            shocks = dynamics.matching_shocks(game, scenario.shocks(step), len(factors))
-            for factor, shock in zip(factors, shocks, strict=True):
-                pairs.append((factor, adjoint * shock / self.h))
+        stepper, root = self.stepper, self.h**0.5
+        x, action = self.as_states(x).detach().requires_grad_(), action.detach().requires_grad_()
+        with torch.enable_grad():
+            drift, own, common, cost = stepper.coefficients(step * self.h, x, action)
+        pairs: list[tuple[object, Tensor]] = [(drift, self.as_states(adjoint)), (cost, signs)]
+        if _varies(own) or _varies(common):
+            own_noise, common_noise = scenario.noise(step)
+            if stepper.mixes_noise:
+                pairs.append((own, adjoint[..., None] * own_noise[:, :, None] / root))
+            else:
+                pairs.append((own, self.as_states(adjoint * own_noise / root)))
+            pairs.append((common, self.as_states(adjoint * common_noise / root)))
         by_state, by_action = pull(pairs, (x, action))
         by_action = torch.zeros_like(action) if by_action is None else by_action
-        return by_state, by_action, self._mean(pairs[1][0], signs)
-
-    def _mean(self, cost: Any, like: Tensor) -> Tensor:
-        if isinstance(cost, Tensor) and cost.dim():
-            return dynamics.of_players(self.game, cost.detach()).mean()
-        return cost.detach() if isinstance(cost, Tensor) else like.new_full((), cost)
+        return by_state, by_action, stepper.as_costs(cost, x).mean()
 
 
 def _varies(value: object) -> bool:

@@ -11,7 +11,7 @@ import types
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -31,9 +31,58 @@ class Rules:
     state_limits: Limits = None
     mixes_noise: bool = False  # whether `noise_matrix` takes the place of `volatility`
     period: float | None = None  # the only step that the game may be played with
+    discount_tensor: Tensor | None = None  # the discount as it was given, if it has a gradient
+
+
+@dataclass
+class Needs:
+    """What a game's code was seen to need. Its copies in other precisions share one of these."""
+
+    dtypes: tuple[torch.dtype, ...] = ()  # the precisions that it runs in; none until it is checked
+    contiguous: bool = False  # rollouts keep paths innermost, which `.view` cannot take
+
+
+class Equations(Protocol):
+    """What the files that `Game` itself imports need of it."""
+
+    device: torch.device
+    horizon: float
+    num_players: int
+    state_dim: int | None
+    action_dim: int | None
+    action_bounds: tuple[Any, Any] | None
+    _declared: Rules
+    _needs: Needs
+
+    @property
+    def state_shape(self) -> tuple[int, ...]: ...
+    @property
+    def action_shape(self) -> tuple[int, ...]: ...
+    def initial_state(self, paths: int, generator: torch.Generator | None = None) -> Tensor: ...
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> Any: ...
+    def _detached(self) -> Any: ...
+    def _precision(self, wanted: torch.dtype) -> torch.dtype: ...
+
+
+def has_gradient(value: Any) -> bool:
+    """Whether `value`, or something in that list, is a tensor that requires a gradient."""
+    if isinstance(value, list | tuple):
+        return any(map(has_gradient, value))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def as_float64(value: Any) -> Tensor:
+    """Numbers in any container as one tensor on the CPU, which keeps their gradients."""
+    if isinstance(value, Tensor):
+        return value.to("cpu", torch.float64)
+    if isinstance(value, list | tuple) and any(isinstance(part, Tensor) for part in value):
+        return torch.stack([as_float64(part) for part in value])
+    return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
 def check_discount(discount: Any) -> float:
+    if isinstance(discount, Tensor) and discount.dim() == 0:
+        discount = discount.item()
     real = isinstance(discount, numbers.Real) and not isinstance(discount, bool)
     if not real or not 0 <= discount < math.inf:
         raise ValueError(
@@ -71,7 +120,7 @@ def check_bounds(name: str, bounds: Any, shape: tuple[int, ...]) -> Limits:
         return None
     try:
         low, high = (
-            torch.as_tensor(default if value is None else value, dtype=torch.float64).detach().cpu()
+            as_float64(default if value is None else value)
             for value, default in zip(bounds, (-torch.inf, torch.inf), strict=True)
         )
         low.expand(shape), high.expand(shape)

@@ -1,6 +1,7 @@
 """Noise and signs for a rollout, arranged so that most of a gradient's noise cancels.
 
-Paths come in groups that share one draw of the initial state and of every Brownian increment.
+This is antithetic sampling with more than two paths to a group.
+A group's paths share one draw of the initial state and of every Brownian increment.
 Within a group, the increments of each block of time are multiplied by one Walsh function, and the
 signs of each colour of players by another. Every path by itself is an exact sample, so estimates
 stay unbiased for any game. But products of increments from different blocks, and of signs of
@@ -18,10 +19,8 @@ from torch import Tensor
 
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import colour, couplings
-from pyg_ntm.model import dynamics
-from pyg_ntm.model.dynamics import Shocks
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.grid import step_length
+from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.simd import LANES
 
@@ -47,42 +46,33 @@ def block_mirrors(steps: int, mirrors: int) -> np.ndarray:
 class Scenario:
     """The randomness of one rollout. A path's index is `group * size + member`."""
 
-    x0: Tensor
-    draws: Tensor  # [steps, N + 1, ..., groups, 1]; the last row is the common noise
-    mirrors: Tensor  # [steps, size]
+    stepper: Stepper
+    x0: Tensor  # [paths, N, d]
+    draws: Tensor  # [steps, N + 1, noises, groups, 1]; the last row is the common noise
+    mirrors: Tensor  # [steps, 1, 1, 1, size]
 
-    def shocks(self, step: int) -> Shocks:
+    def noise(self, step: int) -> tuple[Tensor, Tensor]:
         if self.draws.shape[1] * self.x0.shape[0] <= _ALL_AT_ONCE:
-            return self._all_shocks[step]
-        noise = self._noise(step).movedim(-1, 0)
-        return Shocks(noise[:, :-1], noise[:, -1:])
+            return self._every_step[step]
+        return self._noise(step)
 
     @functools.cached_property
-    def _all_shocks(self) -> list[Shocks]:
-        noise = self._noise(slice(None)).movedim(-1, 1)
-        return list(map(Shocks, noise[:, :, :-1].unbind(), noise[:, :, -1:].unbind()))
+    def _every_step(self) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(*self._noise(slice(None)), strict=True))
 
-    def _noise(self, steps: int | slice) -> Tensor:
-        draws, flips = self.draws[steps], self._spread(self.mirrors)[steps]
-        return (draws * flips).flatten(-2)
-
-    def _spread(self, by_step: Tensor) -> Tensor:
-        """`[steps, ...]` with axes added after the first, to broadcast against the draws."""
-        return by_step[(slice(None), *[None] * (self.draws.dim() - by_step.dim()))]
+    def _noise(self, steps: int | slice) -> tuple[Tensor, Tensor]:
+        draws = (self.draws[steps] * self.mirrors[steps]).flatten(-2)
+        return self.stepper.split(draws.movedim(-1, -3))
 
 
-def draw_scenario(
-    game: Game, groups: int, mirrors: np.ndarray, seed: int, h: float | None = None
-) -> Scenario:
-    steps, size = len(mirrors), mirrors.shape[-1]
-    players, *rest = game.state_shape
-    x0 = dynamics.draw_initial(game, groups, seeds.derive(seed, "initial"))
-    x0 = x0.movedim(0, -1)[..., None].expand(players, *rest, groups, size)
-    draws = x0.new_empty(steps, players + 1, *dynamics.shock_shape(game), groups, 1)
-    source = seeds.generator(seeds.derive(seed, "noise"), game.device)
-    draws.normal_(0, step_length(game, steps, h) ** 0.5, generator=source)
-    x0 = x0.contiguous().flatten(-2).movedim(-1, 0)
-    return Scenario(x0, draws, torch.tensor(mirrors, device=game.device))
+def draw_scenario(stepper: Stepper, groups: int, mirrors: np.ndarray, seed: int) -> Scenario:
+    steps, size = mirrors.shape
+    x0 = stepper.initial(groups, seeds.derive(seed, "initial")).movedim(0, -1)
+    x0 = x0[..., None].expand(-1, -1, -1, size).contiguous().flatten(-2).movedim(-1, 0)
+    draws = x0.new_empty(steps, stepper.players + 1, max(stepper.noises, stepper.d), groups, 1)
+    draws.normal_(generator=stepper.generator(seed, "noise"))
+    flips = torch.tensor(mirrors, device=stepper.device)
+    return Scenario(stepper, x0, draws, flips[:, None, None, None])
 
 
 def draw_signs(patterns: Tensor, groups: int, seed: int) -> Tensor:

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm.model import dynamics
+from pyg_ntm.model import dynamics, rules
+from pyg_ntm.model.grid import period_start, time_span
+from pyg_ntm.model.rules import Equations
 
 
 def _describe(shape: tuple[int, ...]) -> str:
@@ -79,7 +81,7 @@ def check_time(t: Any, horizon: float) -> float:
     return min(max(time, 0.0), horizon)
 
 
-def probe_paths(game: dynamics.Equations) -> int:
+def probe_paths(game: Equations) -> int:
     """A number of paths that no other axis has, so that a wrong shape cannot pass by chance."""
     return next(n for n in (3, 5, 7, 11) if n not in (*game.state_shape, *game.action_shape))
 
@@ -91,6 +93,7 @@ def check_result(
     *,
     number: bool = False,
     broadcast: bool = False,
+    inputs: tuple[Tensor, ...] = (),
 ) -> Any:
     """Call one of the user's functions, and name it if it does not return `shape`."""
     expected = _describe(shape[1:]) + (" or a number" if number else "")
@@ -108,8 +111,7 @@ def check_result(
         raise ValueError(f"{label} must return a tensor {expected}, got {type(value).__name__}")
     sizes = zip(reversed(value.shape), reversed(shape), strict=False)
     fits = broadcast and value.dim() <= len(shape) and all(n in (1, m) for n, m in sizes)
-    # A scalar that depends on the states is a sum over paths or players by mistake.
-    constant = number and value.dim() == 0 and not value.requires_grad
+    constant = number and value.dim() == 0 and not _is_summed(value, inputs)
     if value.shape != shape and not constant and not (fits and value.dim()):
         raise ValueError(
             f"{label} must return shape {expected}, got {list(value.shape)} for {shape[0]} paths"
@@ -117,45 +119,62 @@ def check_result(
     return value
 
 
-def check_methods(game: dynamics.Equations) -> bool:
-    """Call each of the game's methods, and name the one that returns a wrong shape.
+def _is_summed(value: Tensor, inputs: tuple[Tensor, ...]) -> bool:
+    """A scalar that depends on the states is a sum over paths or players by mistake."""
+    if value.dim() or not value.requires_grad or not inputs:
+        return False
+    return any(g is not None for g in torch.autograd.grad(value, inputs, allow_unused=True))
 
-    Returns whether they also take tensors that are not contiguous.
-    """
+
+def check_methods(game: Equations) -> None:
+    """Call each of the game's methods, name one that returns a wrong shape, and note its needs."""
+    dtypes, errors = [], []
+    for dtype in (torch.float32, torch.float64)[: 1 if game.device.type == "mps" else 2]:
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                game._needs.contiguous |= not _check_in(game._detached().to(dtype=dtype), dtype)
+            dtypes.append(dtype)
+        except ValueError as error:
+            errors.append(error)
+    if not dtypes:  # a complaint about the precision may hide the real fault
+        raise next((e for e in errors if "double" not in str(e).lower()), errors[0])
+    game._needs.dtypes = tuple(dtypes)
+
+
+def _check_in(game: Equations, dtype: torch.dtype) -> bool:
+    """Returns whether the methods also take tensors that are not contiguous."""
     name, paths = type(game).__name__, probe_paths(game)
     like_x, like_cost = (paths, *game.state_shape), (paths, game.state_shape[0])
-    x = check_result(f"{name}.initial_state", lambda: dynamics.draw_initial(game, paths, 0), like_x)
+    x = check_result(
+        f"{name}.initial_state", lambda: dynamics.draw_initial(game, paths, 0, dtype), like_x
+    )
     action = dynamics.clip(x.new_zeros(paths, *game.action_shape), dynamics.action_limits(game))
-    with torch.inference_mode(False), torch.enable_grad():
-        x, action = x.clone().requires_grad_(), action.clone().requires_grad_()
+    inputs = x, action = x.detach().clone().requires_grad_(), action.clone().requires_grad_()
 
-        def check(method: str, shape: tuple[int, ...], **rules: bool) -> None:
-            args = dynamics.arguments(method, 0.0, x, action)
-            check_result(f"{name}.{method}", lambda: getattr(game, method)(*args), shape, **rules)
+    def check(label: str, function: Any, shape: tuple[int, ...], *args: Any) -> None:
+        def call() -> Any:
+            value = function(*args)
+            return 0.0 if value is None and label == "common_volatility" else value
 
-        def common_volatility() -> Any:
-            value = game.common_volatility(0.0, x, action)
-            return 0.0 if value is None else value
+        loose = label.endswith(("volatility", "bounds"))
+        check_result(f"{name}.{label}", call, shape, number=True, broadcast=loose, inputs=inputs)
 
-        check("drift", like_x, number=True)
-        if game._declared.mixes_noise:
+    for method in dynamics.methods(game):
+        if method == "noise_matrix":
             _check_noise_matrix(game, x, action)
         else:
-            check("volatility", like_x, number=True, broadcast=True)
-        check_result(
-            f"{name}.common_volatility", common_volatility, like_x, number=True, broadcast=True
-        )
-        check("running_cost", like_cost, number=True)
-        if math.isinf(game.horizon):
-            _check_timeless(game, x.detach())
-        else:
-            check("terminal_cost", like_cost, number=True)
-        x, action = dynamics.paths_innermost(x), dynamics.paths_innermost(action)
-        for method in dynamics.methods(game):
-            try:
-                getattr(game, method)(*dynamics.arguments(method, 0.0, x, action))
-            except RuntimeError:
-                return False
+            shape = like_cost if method.endswith("cost") else like_x
+            check(method, getattr(game, method), shape, *dynamics.arguments(method, 0.0, x, action))
+    for function in filter(None, rules.bound_functions(game.action_bounds)):
+        check("action_bounds", function, action.shape, 0.0, x)
+    if math.isinf(game.horizon):
+        _check_timeless(game, x.detach())
+    x, action = dynamics.paths_innermost(x), dynamics.paths_innermost(action)
+    for method in dynamics.methods(game):
+        try:
+            getattr(game, method)(*dynamics.arguments(method, 0.0, x, action))
+        except RuntimeError:
+            return False
     return True
 
 
@@ -174,7 +193,7 @@ def _check_noise_matrix(game: Any, x: Tensor, action: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise ValueError(f"{label} must return a tensor, {expected}; got {type(value).__name__}")
     sizes = zip(reversed(value.shape[:-1]), reversed(like), strict=False)
-    summed = value.dim() == 0 and value.requires_grad
+    summed = _is_summed(value, (x, action))
     if value.dim() > 4 or summed or not value.numel() or any(n not in (1, m) for n, m in sizes):
         raise ValueError(
             f"{label} must return {expected}; got {list(value.shape)} for {len(x)} paths"
@@ -182,17 +201,21 @@ def _check_noise_matrix(game: Any, x: Tensor, action: Tensor) -> None:
 
 
 @torch.no_grad()
-def _check_timeless(game: dynamics.Equations, x: Tensor) -> None:
+def _check_timeless(game: Equations, x: Tensor) -> None:
     """One strategy for all times is an equilibrium only of a game that is the same at all times."""
-    if x.is_meta or not game._declared.discount:
+    if x.is_meta:
         return
     x = dynamics.clip(1.1 * x + 0.13, game._declared.state_limits)
     action = dynamics.clip(
         x.new_full((len(x), *game.action_shape), 0.37), dynamics.action_limits(game)
     )
-    times = [0.0, 0.37, *(share / game._declared.discount for share in (0.11, 0.53, 1.7, 9.1))]
-    for method in dynamics.methods(game):
-        values = [getattr(game, method)(t, x, action) for t in times]
+    shares = (0.11, 0.53, 1.7, 9.1)
+    times = [period_start(game, t) for t in (0.0, 0.37, *(k * time_span(game) for k in shares))]
+    times += [game._declared.period or 0.0]
+    calls = [(method, getattr(game, method), (x, action)) for method in dynamics.methods(game)]
+    bounds = filter(None, rules.bound_functions(game.action_bounds))
+    for method, function, args in (*calls, *(("action_bounds", f, (x,)) for f in bounds)):
+        values = [function(t, *args) for t in times]
         first, *later = (torch.as_tensor(0.0 if v is None else v).to(x) for v in values)
         if not all(torch.allclose(first, value, 1e-5, 0, equal_nan=True) for value in later):
             raise ValueError(

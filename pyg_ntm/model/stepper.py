@@ -1,4 +1,9 @@
-"""One Euler step of a game, in one shape and one precision whatever the game returns."""
+"""The one Euler step of a game, and the one loop over steps.
+
+    x' = x + b(t, x, a) h + sigma(t, x, a) sqrt(h) z + sigma_0(t, x, a) sqrt(h) z_0
+
+The action is first cut to its bounds, and then x' to the states'. The step costs f(t, x, a) h.
+"""
 
 import functools
 import math
@@ -9,14 +14,18 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model import dynamics, population, rules
-from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import step_length
+from pyg_ntm.model.rules import Equations
 from pyg_ntm.runtime import seeds
 
 # From a time and states `[paths, N, d]` to actions `[paths, N, m]`, before any bounds.
 Strategy = Callable[[float, Tensor], Tensor]
 # From a step's number to its standard normal draws, as `Stepper.draw` returns them.
 Noise = Callable[[int], tuple[Tensor, Tensor]]
+
+# A state that a bound has just emptied may be a rounding error below zero, which crosses the
+# bounds by as much. This share of their size is let pass.
+_ROUNDING_OF_BOUNDS = 1e-5
 
 
 class Move(NamedTuple):
@@ -35,80 +44,79 @@ class Move(NamedTuple):
 class Stepper:
     """States are `[paths, N, d]` and actions `[paths, N, m]`, with any strides.
 
-    A game whose code refuses `dtype` is run in float32, and its results are converted.
+    A game whose code refuses `dtype` is run in the other precision, and its results are converted.
+    Its tensors are taken as constants, unless `differentiable`.
 
     Attributes:
         h, steps: The grid. Without a horizon, `steps` is where the discount leaves next to nothing.
         endless: Whether the game has no horizon.
-        decay: What a cost counts for one step earlier.
-        active: `[N]`, false for the nodes that have no player.
         in_periods: Whether the game may be called at the times of this grid only.
-        low, high: `[N, m]`, the constant bounds on actions, both 0 at a passive node.
-        bounds_vary: Whether `bounds` adds others, which depend on the time and the states.
-        floor, ceiling: `[N, d]` bounds on states.
-        noises: How many Brownian motions of its own a player has.
+        decay: What a cost counts for one step earlier: a tensor if it has a gradient.
+        bounds_vary: Whether the bounds on actions depend on the time and the states.
         precision: The rounding error of the game's own arithmetic.
     """
 
     def __init__(
-        self, game: Game, steps: int, h: float | None = None, dtype: torch.dtype = torch.float64
+        self,
+        game: Equations,
+        steps: int,
+        h: float | None = None,
+        dtype: torch.dtype = torch.float64,
+        differentiable: bool = False,
     ) -> None:
+        declared = game._declared
         self.steps, self.h = steps, step_length(game, steps, h)
-        self.dtype, self.device = dtype, game.device
+        self.dtype, self.device, self.differentiable = dtype, game.device, differentiable
         self.players, self.d, self.m = game.num_players, game.state_dim or 1, game.action_dim or 1
-        self.endless, self.decay = math.isinf(game.horizon), dynamics.discount_factor(game, self.h)
-        everyone = torch.ones(self.players, dtype=torch.bool, device=self.device)
-        self.active, self.mixes_noise = (
-            dynamics.of_players(game, everyone),
-            game._declared.mixes_noise,
-        )
-        limits, state_limits = dynamics.action_limits(game), game._declared.state_limits
-        self.bounds_actions, self.bounds_states = limits is not None, state_limits is not None
+        self.endless, self.in_periods = math.isinf(game.horizon), declared.period is not None
+        self.mixes_noise = declared.mixes_noise
+        self.bounds_actions = game.action_bounds is not None or declared.passive is not None
         self.bounds_vary = any(rules.bound_functions(game.action_bounds))
-        self.in_periods = game._declared.period is not None
-        self.low, self.high = self._box(limits, game.action_shape)
-        self.floor, self.ceiling = self._box(state_limits, game.state_shape)
-        self.game, self._inner = game.to(dtype=dtype), dtype
-        if dtype != torch.float32 and not self._runs():
-            self.game, self._inner = game.to(dtype=torch.float32), torch.float32
-        self.noises = dynamics.own_noises(self.game, self._inner)
-        self.precision = torch.finfo(self._inner).eps
+        self.bounds_states = declared.state_limits is not None
+        self.decay: Any = math.exp(-declared.discount * self.h)
+        self.game_dtype = game._precision(dtype)
+        self.precision = torch.finfo(self.game_dtype).eps
+        with torch.set_grad_enabled(differentiable):
+            self.game = (game if differentiable else game._detached()).to(dtype=self.game_dtype)
+            if differentiable and declared.discount_tensor is not None:
+                self.decay = torch.exp(-declared.discount_tensor.to(self.device, dtype) * self.h)
+            limits = dynamics.action_limits(game, detach=not differentiable)
+            # `[N, m]`, the constant bounds on actions, both 0 at a passive node; and `[N, d]`.
+            self.low, self.high = self._box(limits, game.action_shape)
+            self.floor, self.ceiling = self._box(declared.state_limits, game.state_shape)
+        self._constants: dict[float, Tensor] = {}
+        self._size_of_bounds: Tensor | None = None
 
-    def _box(self, limits: dynamics.Limits, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        low, high = (
-            torch.as_tensor(end).to(self.device, self.dtype).expand(shape).reshape(shape[0], -1)
+    def _box(self, limits: rules.Limits, shape: tuple[int, ...]) -> list[Tensor]:
+        ends = (
+            torch.as_tensor(end, dtype=self.dtype, device=self.device)
             for end in limits or (-math.inf, math.inf)
         )
-        return low, high
+        return [end.expand(shape).reshape(shape[0], -1) for end in ends]
 
-    def _runs(self) -> bool:
+    @functools.cached_property
+    def active(self) -> Tensor:
+        """`[N]`, false for the nodes that have no player."""
+        everyone = torch.ones(self.players, dtype=torch.bool, device=self.device)
+        return dynamics.of_players(self.game, everyone)
+
+    @functools.cached_property
+    def noises(self) -> int:
+        """How many Brownian motions of its own a player has."""
+        if not self.mixes_noise:
+            return self.d
         x = self.initial(3, 0)
-        try:
-            self.move(0.0, x, self.clip(0.0, x, x.new_zeros(3, self.players, self.m)))
-            self.final_cost(x)
-        except RuntimeError:
-            return False
-        return True
-
-    def _given(self, value: Tensor, features: int | None) -> Tensor:
-        return (value if features else value[..., 0]).to(self._inner)
-
-    def _taken(self, value: Any, features: int | None) -> Tensor | None:
-        """A coefficient with three axes, or `None` for one that is plainly zero."""
-        if not isinstance(value, Tensor):
-            if not value:
-                return None
-            return torch.full((1, 1, 1), value, dtype=self.dtype, device=self.device)
-        value = (value if features else value[..., None]).to(self.dtype)
-        return value[(None,) * (3 - value.dim())]
-
-    def _costs(self, value: Any, x: Tensor) -> Tensor:
-        value = value.to(self.dtype) if isinstance(value, Tensor) else x.new_full((), value)
-        return dynamics.of_players(self.game, value.expand(x.shape[:2]))
+        at = self.arguments(0.0, x, self.act(self.idle, 0.0, x))
+        return dynamics.noise_matrix(self.game, *at).shape[-1]
 
     def initial(self, paths: int, seed: int) -> Tensor:
-        x = dynamics.draw_initial(self.game, paths, seed).to(self.dtype)
-        return dynamics.paths_innermost(x.reshape(paths, self.players, self.d))
+        x = dynamics.draw_initial(self.game, paths, seed, self.dtype)
+        x = x.reshape(paths, self.players, self.d)
+        return dynamics.paths_innermost(x if self.differentiable else x.detach())
+
+    def idle(self, t: float, x: Tensor) -> Tensor:
+        """The strategy of doing nothing."""
+        return x.new_zeros(self.players, self.m, len(x)).movedim(-1, 0)
 
     def allowed(self, action: Tensor) -> Tensor:
         return dynamics.clip(action, (self.low, self.high)) if self.bounds_actions else action
@@ -128,10 +136,35 @@ class Stepper:
         game, ends = self.game, [self.low, self.high]
         for side, function in enumerate(rules.bound_functions(game.action_bounds)):
             if function is not None:
-                end = function(t, self._given(x, game.state_dim))
+                end = function(t, self._given(x, game.state_dim).contiguous())
                 end = torch.as_tensor(end, dtype=self.dtype, device=self.device)
                 ends[side] = end if game.action_dim else end[..., None]
         return ends
+
+    @torch.no_grad()
+    def check_bounds(self, t: float, x: Tensor) -> None:
+        """Raise `ValueError` if a player has no allowed action at some finite state of `x`."""
+        if not self.bounds_vary or x.is_meta:
+            return
+
+        def sizes(ends: Any) -> Tensor:
+            either = sum(end.abs().nan_to_num(0, 0, 0) for end in ends)
+            return (either + self.idle(t, x[:1])).amax(0)
+
+        if self._size_of_bounds is None:
+            self._size_of_bounds = sizes(self._stated_bounds(0.0, self.initial(4, 0)))
+        low, high, _ = torch.broadcast_tensors(*self._stated_bounds(t, x), self.idle(t, x))
+        self._size_of_bounds = torch.maximum(self._size_of_bounds, sizes((low, high)))
+        crossed = ~(low <= high + _ROUNDING_OF_BOUNDS * self._size_of_bounds)
+        crossed &= self.active[:, None] & x.flatten(1).isfinite().all(1)[:, None, None]
+        if crossed.any():
+            path, player, _ = where = tuple(crossed.nonzero()[0].tolist())
+            state = ", ".join(f"{value:.6g}" for value in x[path, player].tolist())
+            raise ValueError(
+                f"action_bounds cross for player {self.game.names[player]!r} at t = {t:g}, in the "
+                f"state {state}: low is {low[where]:.6g} and high is {high[where]:.6g}. Leave an "
+                "action in every state that a path can reach, or give state_bounds"
+            )
 
     def clip(self, t: float, x: Tensor, action: Tensor) -> Tensor:
         """The allowed action that is nearest to `action`."""
@@ -143,33 +176,84 @@ class Stepper:
     def inside(self, x: Tensor) -> Tensor:
         return x.clamp(self.floor, self.ceiling) if self.bounds_states else x
 
-    def move(self, t: float, x: Tensor, action: Tensor) -> Move:
-        game, d = self.game, self.game.state_dim
-        at = (t, self._given(x, d), self._given(action, game.action_dim))
-        drift, own, common = (
-            self._taken(game.drift(*at), d),
-            dynamics.noise_matrix(game, *at).to(self.dtype)
-            if self.mixes_noise
-            else self._taken(game.volatility(*at), d),
-            self._taken(game.common_volatility(*at), d),
-        )
+    def arguments(self, t: float, x: Tensor, action: Tensor) -> tuple[float, Tensor, Tensor]:
+        """In the shapes and the precision that the game's own methods take."""
+        return t, self._given(x, self.game.state_dim), self._given(action, self.game.action_dim)
+
+    def _given(self, value: Tensor, features: int | None) -> Tensor:
+        value = value if features else value.squeeze(-1)
+        return value if value.dtype == self.game_dtype else value.to(self.game_dtype)
+
+    def _constant(self, value: float) -> Tensor:
+        if value not in self._constants:
+            with torch.inference_mode(False):
+                like: Any = {"dtype": self.dtype, "device": self.device}
+                self._constants[value] = torch.full((1, 1, 1), value, **like)
+        return self._constants[value]
+
+    def _coefficient(self, value: Any, factor: float = 1.0) -> Tensor | None:
+        """`factor * value` with three axes, or `None` for one that is plainly zero."""
+        if not isinstance(value, Tensor):
+            return self._constant(factor * float(value)) if value else None
+        value = value if value.dtype == self.dtype else value.to(self.dtype)
+        value = value if factor == 1 else value * factor
+        value = value if self.game.state_dim else value.unsqueeze(-1)
+        return value if value.dim() == 3 else value[(None,) * (3 - value.dim())]
+
+    def as_costs(self, value: Any, x: Tensor, factor: float = 1.0) -> Tensor:
+        """`factor * value` as `[paths, N]`, with 0 at the passive nodes."""
+        if not isinstance(value, Tensor):
+            value = self._constant(factor * float(value))[0]
+        else:
+            value = value if value.dtype == self.dtype else value.to(self.dtype)
+            value = value if factor == 1 else value * factor
+        value = value if value.shape == x.shape[:2] else value.expand(x.shape[:2])
+        return dynamics.of_players(self.game, value)
+
+    def coefficients(
+        self, t: float, x: Tensor, action: Tensor, costs: bool = True
+    ) -> tuple[Any, ...]:
+        """Drift, own noise, common noise and running cost, all in the game's own shapes."""
+        if x.dtype != self.game_dtype:
+            x, action = x.to(self.game_dtype), action.to(self.game_dtype)
+        game, at = self.game, (t, x, action)
+        with dynamics.SharingLaplacian(x):
+            drift = game.drift(*at)
+            own = dynamics.noise_matrix(game, *at) if self.mixes_noise else game.volatility(*at)
+            return drift, own, game.common_volatility(*at), game.running_cost(*at) if costs else 0.0
+
+    def move(self, t: float, x: Tensor, action: Tensor, *, costs: bool = True) -> Move:
+        """Without `costs`, the running cost is not called and counts as 0."""
+        at, root = self.arguments(t, x, action), self.h**0.5
+        drift, own, common, cost = self.coefficients(*at, costs)
+        drift = self._coefficient(drift)
         return Move(
             x if drift is None else torch.add(x, drift, alpha=self.h),
-            None if own is None else own * self.h**0.5,
-            None if common is None else common * self.h**0.5,
-            self._costs(self.h * game.running_cost(*at), x),
+            own.to(self.dtype) * root if self.mixes_noise else self._coefficient(own, root),
+            self._coefficient(common, root),
+            self.as_costs(cost, x, self.h),
         )
 
     def final_cost(self, x: Tensor) -> Tensor:
-        return self._costs(dynamics.final_cost(self.game, self._given(x, self.game.state_dim)), x)
+        """The terminal cost, not discounted. A game without a horizon has none."""
+        given = self._given(x, self.game.state_dim)
+        return self.as_costs(0.0 if self.endless else self.game.terminal_cost(given), x)
 
     def draw(self, paths: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Standard normal draws: the players' own `[paths, N, noises]`, and `[paths, 1, d]`."""
-        own, common = (
-            torch.randn(*shape, paths, generator=generator, device=self.device, dtype=torch.float32)
-            for shape in ((self.players, self.noises), (1, self.d))
-        )
-        return own.movedim(-1, 0).to(self.dtype), common.movedim(-1, 0).to(self.dtype)
+        """Standard normal draws: the players' own `[paths, N, noises]`, and `[paths, 1, d]`.
+
+        They are the same in either precision, and as the releases drew them for a seed.
+        """
+        shape = self.players + 1, max(self.noises, self.d), paths
+        draws = torch.randn(shape, generator=generator, device=self.device, dtype=torch.float32)
+        return self.split(draws.to(self.dtype).permute(2, 0, 1))
+
+    def split(self, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """The own and the common parts of `[..., N + 1, max(noises, d)]`."""
+        own, common = draws.split_with_sizes((self.players, 1), -2)
+        if self.noises == self.d:
+            return own, common
+        return own[..., : self.noises], common[..., : self.d]
 
     def noise(self, paths: int, generator: torch.Generator) -> Noise:
         """Fresh draws at each step."""
@@ -196,10 +280,9 @@ class Stepper:
     def groups(self) -> Tensor | None:
         """`[N, k]`: the distinct weights in the game's calls of `population_mean`, if any."""
         x, groups = self.initial(1, 0), None
-        idle = x.new_zeros(1, self.players, self.m)
         for step in range(1 if self.endless else self.steps):
             with population.recording_means() as calls:
-                self.move(step * self.h, x, self.clip(step * self.h, x, idle))
+                self.move(step * self.h, x, self.act(self.idle, step * self.h, x))
                 if step == 0:
                     self.final_cost(x)
             for call in calls:
@@ -233,6 +316,7 @@ def rollout(
     noise: Noise,
     first: int = 0,
     last: int | None = None,
+    costs: bool = True,
 ) -> Iterator[Step]:
     """Play the steps from `first` up to but not including `last`, by default to the grid's end.
 
@@ -241,7 +325,25 @@ def rollout(
     for number in range(first, stepper.steps if last is None else last):
         t = number * stepper.h
         action = stepper.act(strategy, t, x)
-        move = stepper.move(t, x, action)
+        move = stepper.move(t, x, action, costs=costs)
         step = Step(number, t, x, action, move, stepper.after(move, *noise(number)))
         yield step
         x = step.after
+
+
+def add_cost(stepper: Stepper, total: Tensor | float, step: Step) -> Tensor:
+    """`total` and the cost of `step`, discounted to time 0. The last has the terminal cost."""
+    total = total + stepper.decay**step.number * step.move.cost
+    if step.number + 1 < stepper.steps:
+        return total
+    return total + stepper.decay**stepper.steps * stepper.final_cost(step.after)
+
+
+def on_features(game: Equations, function: Callable[[float, Tensor], Tensor]) -> Strategy:
+    """A `Strategy` from a function in the game's own shapes, where numbers have no last axis."""
+
+    def strategy(t: float, x: Tensor) -> Tensor:
+        action = function(t, x if game.state_dim else x.squeeze(-1))
+        return action if game.action_dim else action.unsqueeze(-1)
+
+    return strategy

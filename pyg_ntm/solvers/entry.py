@@ -14,6 +14,7 @@ from pyg_ntm.errors import ConvergenceWarning
 from pyg_ntm.graphs.balls import links
 from pyg_ntm.model.game import Game, check_game
 from pyg_ntm.model.scenarios import chunk_sizes
+from pyg_ntm.model.simulation import check_bounds_on_paths
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.modules import Factory
@@ -171,6 +172,7 @@ def _induce(
         warm = WarmStart(game, file.strategy())
         file.forget()
     stepper = Stepper(game, settings.steps, settings.dt)
+    check_bounds_on_paths(stepper)
     job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks)
     return Induction(game, job, seed, warm, file, reporter).run()
 

@@ -90,7 +90,8 @@ def check_settings(game: Game, **given: Any) -> Settings:
 
 def _check_features(game: Game, method: str) -> None:
     used = dynamics.features(game)
-    refused = {"dp": [name for name in used if name == "horizon=inf"], "bsde": used}.get(method)
+    beyond_dp = [name for name in used if name in ("horizon=inf", dynamics.VARYING_BOUNDS)]
+    refused = {"dp": beyond_dp, "bsde": used}.get(method)
     if refused:
         raise ValueError(
             f"method={method!r} cannot take {type(game).__name__}'s {' or '.join(refused)}: leave "

@@ -1,7 +1,6 @@
 """Discounts, endless games, passive nodes, bounds on states, mixed noise and neighbours' means."""
 
 import math
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -222,7 +221,7 @@ def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon):
     rules = {"discount": 0.7, "passive": [3], "state_bounds": (None, 0.8)}
     game, steps, h = Everything(nx.cycle_graph(4), horizon=horizon, state_dim=2, **rules), 4, 0.25
     rollout, stepper = Rollout(game, steps, h), Stepper(game, steps, h)
-    scenario = draw_scenario(game, 1, np.ones((steps, 4), np.float32), 0, h)
+    scenario = draw_scenario(rollout.stepper, 1, np.ones((steps, 4), np.float32), 0)
 
     def strategy(t, x):
         return 0.5 + torch.tanh(x.roll(1, 1) - x).sum(-1)
@@ -230,10 +229,10 @@ def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon):
     def costs(change):
         x, total = scenario.x0.double(), 0
         for step in range(steps):
-            action = stepper.allowed((strategy(0, x) + change[step])[..., None])
-            move, (own, common) = stepper.move(step * h, x, action), scenario.shocks(step)
+            action = stepper.clip(0, x, (strategy(0, x) + change[step])[..., None])
+            move, (own, common) = stepper.move(step * h, x, action), scenario.noise(step)
             total = total + math.exp(-0.7 * step * h) * move.cost
-            x = stepper.after(move, own / h**0.5, common)
+            x = stepper.after(move, own, common)
         return (total + stepper.decay**steps * stepper.final_cost(x))[0]
 
     feedback = FromFunction(strategy, torch.float32)
@@ -264,7 +263,7 @@ def test_a_neighbours_mean_is_weighted_and_a_lone_node_gets_its_own():
     [
         (Calm, {"discount": -1}, "discount must be"),
         (Calm, {"discount": [0.1] * 3}, "discount must be one number"),
-        (Calm, {"horizon": math.inf}, "unless discount is positive"),
+        (LinearQuadratic, {"horizon": math.inf}, "unless discount is positive"),
         (Portfolio, {"horizon": math.inf, "discount": 1}, "only cost falls at its end"),
         (Calm, {"passive": ["prize"]}, "no node 'prize'"),
         (Calm, {"passive": [False, False, True]}, "names of nodes"),
@@ -289,13 +288,11 @@ def test_an_exact_answer_of_another_game_is_refused(family, rule):
     "form",
     [lambda p: p, lambda p: p.expand(3), lambda p: [p, 1, 1], lambda p: dict.fromkeys(GRAPH, p)],
 )
-def test_a_parameter_that_requires_a_gradient_draws_a_warning(form):
-    with pytest.warns(UserWarning, match="eps requires a gradient.*not offered"):
-        game = LinearQuadratic(GRAPH, eps=form(torch.ones((), requires_grad=True)))
-    assert (torch.as_tensor(game.eps) == 1).all()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        LinearQuadratic(GRAPH, eps=form(torch.ones(())))
+def test_a_parameter_keeps_its_gradient(form):
+    eps = torch.ones((), requires_grad=True)
+    game, x = LinearQuadratic(GRAPH, eps=form(eps)).to(dtype=torch.float32), torch.eye(3)[:1]
+    game.running_cost(0.0, x, x)[0, 0].backward()
+    assert eps.grad == 0.5
 
 
 def test_threads_share_a_game_and_leave_it_as_it_was():
@@ -309,7 +306,7 @@ def test_threads_share_a_game_and_leave_it_as_it_was():
     def slopes(seed):
         game.reset()
         rollout = Rollout(game.to(dtype=torch.float32), 20)
-        scenario = draw_scenario(game, 8, np.ones((20, 1), np.float32), seed)
+        scenario = draw_scenario(rollout.stepper, 8, np.ones((20, 1), np.float32), seed)
         feedback = FromFunction(lambda t, x: -x, torch.float32)
         sweep = rollout.sweep(
             feedback, scenario, rollout.states(feedback, scenario), torch.ones(8, 4)

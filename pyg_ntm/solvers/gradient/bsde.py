@@ -20,10 +20,11 @@ from torch import Tensor
 from pyg_ntm.fitting.trainer import ADAM, EVERYTHING, Stage, Trainer
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.probes import Survey
 from pyg_ntm.model.rollout import like_actions
 from pyg_ntm.model.scenarios import Scenario
-from pyg_ntm.model.shapes import check_result
+from pyg_ntm.model.shapes import by_feature, check_result
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.runtime import seeds
 from pyg_ntm.solvers.gradient.bsde_networks import ValueGradients, build_initial_value
@@ -33,7 +34,7 @@ from pyg_ntm.solvers.gradient.schedules import Turn
 
 def check_game(game: Game, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
-    name, x = type(game).__name__, survey.sample
+    name, x = type(game).__name__, survey.sample.to(game._precision(torch.float32))
     if survey.controls_volatility:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
@@ -48,7 +49,8 @@ def check_game(game: Game, survey: Survey) -> None:
     action = check_result(
         f"{name}.hamiltonian_minimizer", lambda: game.hamiltonian_minimizer(0.0, x, 0 * x), shape
     )
-    if (x.new_ones(x.shape) * game.volatility(game.horizon / 2, x, action)).eq(0).all(0).any():
+    middle = period_start(game, game.horizon / 2)
+    if (x.new_ones(x.shape) * game.volatility(middle, x, action)).eq(0).all(0).any():
         raise ValueError(
             f"method='bsde' learns from each state's own noise, but {name}'s volatility is zero "
             "for some: use method='dp'"
@@ -105,31 +107,31 @@ class DeepBSDE(Method):
         return torch.stack(costs).sum() / paths
 
     def _minimiser(self, t: float, x: Tensor, gradients: Tensor) -> Tensor:
-        return self.game.hamiltonian_minimizer(t, x, self.gradients.own(gradients)).to(x.dtype)
+        at = (v.to(self.job.rollout.stepper.game_dtype) for v in (x, self.gradients.own(gradients)))
+        return self.game.hamiltonian_minimizer(t, *at).to(x.dtype)
 
     def _learn_from(self, scenario: Scenario, movers: Tensor, paths: int) -> Tensor:
-        game, rollout, h = self.game, self.job.rollout, self.job.rollout.h
-        x = scenario.x0
+        rollout, h = self.job.rollout, self.job.rollout.h
+        stepper, x = rollout.stepper, rollout.as_states(scenario.x0)
         value, to_initial_value = self.initial_value.linearize(0.0, x)
         cost, states, noises = torch.zeros_like(value), [], []
         for step in range(rollout.steps):
-            t, shocks = step * h, scenario.shocks(step)
+            t, (own, common) = step * h, scenario.noise(step)
             gradients = self.gradients.policy(t, x)
             action = self._minimiser(t, x, gradients)
             self._follow(t, x, action, paths)
             if self.frozen is not None:
                 before = self._minimiser(t, x, self.frozen(t, x))
                 action = torch.lerp(before, action, like_actions(movers, action))
-            action = dynamics.clip(action, rollout.limits)
-            noise = torch.cat(
-                [(game.volatility(t, x, action) * shocks.own).to(x), shocks.common], 1
-            )
+            move = stepper.move(t, by_feature(x), by_feature(dynamics.clip(action, rollout.limits)))
+            own_noise = own * (0.0 if move.own is None else move.own)
+            noise = rollout.as_states(torch.cat([own_noise, h**0.5 * common], 1))
             states.append(x)
             noises.append(noise)
             value = value + self.gradients.martingale(gradients, noise)
-            cost.add_(game.running_cost(t, x, action), alpha=h)
-            x = dynamics.euler_step(game, t, h, x, action, shocks)
-        cost = cost + game.terminal_cost(x)
+            cost += move.cost
+            x = rollout.as_states(stepper.after(move, own, common))
+        cost = cost + stepper.final_cost(by_feature(x))
         mismatch = (
             (value - cost).float() * movers * (2 / paths) / self.initial_value.output_scale**2
         )

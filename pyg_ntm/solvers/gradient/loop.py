@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from pyg_ntm.equilibrium.result import Equilibrium, Outcome
@@ -65,7 +64,12 @@ def descend(
     reporter: Reporter,
 ) -> Equilibrium:
     """Solve `game` by one of the gradient methods."""
-    rollout = Rollout(game.to(dtype=torch.float32), settings.steps)
+    rollout = Rollout(game, settings.steps)
+    if settings.policy != "fnn" and rollout.stepper.groups is not None:
+        raise ValueError(
+            f"policy={settings.policy!r} sees only along the graph, and so cannot follow "
+            "population_mean: use policy='fnn', or the default method, induction"
+        )
     sizes = survey(rollout, rollout.idle, seeds.derive(seed, "survey"))
     if settings.method == "bsde":
         bsde.check_game(rollout.game, sizes)

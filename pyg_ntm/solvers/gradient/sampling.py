@@ -68,6 +68,6 @@ class Sampler:
             key = seeds.derive(seed, self.ranks.rank, index)
             signs = draw_signs(patterns, count // size, key)
             yield (
-                draw_scenario(game, count // size, codes, key),
+                draw_scenario(self.rollout.stepper, count // size, codes, key),
                 (signs if signed else torch.ones_like(signs)),
             )

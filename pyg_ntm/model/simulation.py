@@ -1,0 +1,193 @@
+"""Simulated paths of a game under any strategy, and their summary as a table."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyg_ntm.errors import DivergenceError
+from pyg_ntm.model import dynamics
+from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import Grid, step_number
+from pyg_ntm.model.precision import FLOAT64, Precision
+from pyg_ntm.model.shapes import as_states, by_feature
+from pyg_ntm.model.stepper import Stepper, Strategy, add_cost, rollout
+from pyg_ntm.runtime import checks, memory, seeds, threads
+
+if TYPE_CHECKING:
+    import pandas
+
+# Each chunk of paths has its own stream of noise, so another size would change every seed's paths.
+_STATES_IN_A_CHUNK = 2**20
+_PATHS_FOR_BOUNDS = 16
+_QUANTILES = {"q05": 0.05, "q95": 0.95}
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated paths, time first.
+
+    Attributes:
+        t: The grid's times from ``t0`` on, ``[steps + 1]``.
+        x: States, ``[steps + 1, paths, N]``; only the first and last with ``keep_paths=False``.
+        action: Actions, ``[steps, paths, N]``; only the first with ``keep_paths=False``.
+        cost: Each player's total cost on each path, discounted to time 0, ``[paths, N]``.
+        names: The players' labels.
+    """
+
+    t: Tensor
+    x: Tensor
+    action: Tensor
+    cost: Tensor
+    names: list[Any] | None = field(default=None, repr=False)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas table with a row for each time and player, which summarises the paths.
+
+        Its columns are ``t`` and ``player``, then ``x_mean``, ``x_stderr`` (the mean's standard
+        error), ``x_q05`` and ``x_q95`` (quantiles), and the same four for ``action``. Components
+        of vectors are numbered, as in ``x0_mean``. Nobody acts at the last time, so that is NaN.
+        """
+        import pandas
+
+        times, paths, players = self.x.shape[:3]
+        labels = pandas.Index(self.names or range(players), tupleize_cols=False)
+        # Rounded, so that a row is found by `t == 0.4` whatever the precision.
+        digits = 6 if self.t.dtype == torch.float32 else 12
+        columns = {
+            "t": np.repeat([float(f"{t:.{digits}g}") for t in self.t.tolist()], players),
+            "player": np.tile(labels, times),
+        }
+        for name, values in (("x", self.x), ("action", self.action)):
+            table = np.full((times, players, math.prod(values.shape[3:]), 4), np.nan)
+            for row, at_a_time in zip(table, values.detach(), strict=False):
+                sample = by_feature(at_a_time).cpu().double().numpy()
+                row[..., 0] = sample.mean(0)
+                row[..., 1] = sample.std(0, ddof=1) / paths**0.5 if paths > 1 else np.nan
+                row[..., 2:] = np.moveaxis(np.quantile(sample, [*_QUANTILES.values()], 0), 0, -1)
+            for k in range(table.shape[2]):
+                label = name if values.dim() == 3 else f"{name}{k}"
+                for j, statistic in enumerate(("mean", "stderr", *_QUANTILES)):
+                    columns[f"{label}_{statistic}"] = table[:, :, k, j].ravel()
+        return pandas.DataFrame(columns)
+
+
+def run(
+    game: Game,
+    strategy: Strategy,
+    grid: Grid,
+    paths: int,
+    seed: int | None,
+    x0: Any,
+    t0: float,
+    keep_paths: bool,
+    choose: Callable[[Tensor | None, int], Precision],
+    differentiable: bool | None,
+) -> Simulation:
+    """Check what is left of a user's arguments to `simulate`, and simulate.
+
+    `choose` takes the initial states and the first step. If `differentiable` is `None`, the result
+    is on the autograd graph when the strategy's first actions are.
+    """
+    paths, seed = checks.count("paths", paths), seeds.resolve(seed)
+    first = step_number(t0, grid)
+    chunk = max(1, _STATES_IN_A_CHUNK // math.prod(game.state_shape) // 16) * 16
+    x0 = None if x0 is None else _initial_states(game, x0, paths)
+    precision = FLOAT64 if x0 is not None and x0.dtype == torch.float64 else choose(x0, first)
+    if differentiable is None:
+        x = Stepper(game, *grid).initial(min(paths, chunk), 0) if x0 is None else x0[:chunk]
+        differentiable = strategy(first * grid.h, x.detach().to(precision.compute)).requires_grad
+    differentiable = differentiable and torch.is_grad_enabled()
+    stepper = Stepper(game, *grid, precision.compute, differentiable)
+    kept, size = grid.steps - first if keep_paths else 1, stepper.players * stepper.d
+    memory.require(
+        precision.result.itemsize * paths * (kept + 2) * (size + stepper.players * stepper.m),
+        f"simulating {paths:,} paths",
+        "lower paths, or pass keep_paths=False to keep only the costs",
+        game.device,
+    )
+    like: dict[str, Any] = {"dtype": precision.result, "device": game.device}
+    shapes = {
+        "x": (kept + 1, paths, *game.state_shape),
+        "action": (kept, paths, *game.action_shape),
+        "cost": (1, paths, game.num_players),
+    }
+    tables = {name: _Table(shape, like, differentiable) for name, shape in shapes.items()}
+    with torch.set_grad_enabled(differentiable):
+        for start in range(0, paths, chunk):
+            part = slice(start, min(start + chunk, paths))
+            if x0 is None:
+                x = stepper.initial(part.stop - start, seeds.derive(seed, "initial", start))
+            else:
+                x = dynamics.paths_innermost(x0[part].to(stepper.dtype))
+            source = stepper.generator(seed, "noise", start)
+            with threads.sharing_cores(x.numel()):
+                for name, row, value in _entries(stepper, strategy, x, source, first, kept):
+                    tables[name].put(row, part, value)
+        x, action, cost = (table.whole() for table in tables.values())
+    if game.device.type != "meta" and not cost.isfinite().all():
+        raise DivergenceError("the simulation blew up: raise steps, or start nearer with x0")
+    end = grid.steps * grid.h if stepper.endless else game.horizon
+    t = torch.linspace(first * grid.h, end, kept + 1, **like)
+    return Simulation(t, x, action, cost[0], game.names)
+
+
+def _initial_states(game: Game, x0: Any, paths: int) -> Tensor:
+    x0 = as_states("x0", x0, game.state_shape).to(game.device)
+    if len(x0) not in (1, paths):
+        raise ValueError(f"x0 holds {len(x0)} paths, but paths={paths}")
+    if not x0.isfinite().all():
+        raise ValueError("x0 must be finite, but holds NaN or infinity")
+    return by_feature(x0.expand(paths, *x0.shape[1:]))
+
+
+def _entries(
+    stepper: Stepper, strategy: Strategy, x: Tensor, source: torch.Generator, first: int, kept: int
+) -> Iterator[tuple[str, int, Tensor]]:
+    """One chunk's results: the name of a table, its row, and the values."""
+    noise, cost = stepper.noise(len(x), source), x.new_zeros(())
+    for skipped in range(first):  # so that a step's noise does not depend on where a run starts
+        noise(skipped)
+    for row, step in enumerate(rollout(stepper, strategy, x, noise, first)):
+        stepper.check_bounds(step.t, step.x)
+        if row < kept:
+            yield "x", row, step.x
+            yield "action", row, step.action
+        cost = add_cost(stepper, cost, step)
+    yield "x", kept, step.after
+    yield "cost", 0, cost
+
+
+class _Table:
+    """`[rows, paths, ...]`, filled in place, or stacked at the end where autograd follows it."""
+
+    def __init__(self, shape: tuple[int, ...], like: dict[str, Any], stacked: bool) -> None:
+        self._shape, self._like = shape, like
+        self._filled = None if stacked else torch.empty(shape, **like)
+        self._parts: list[list[Tensor]] = [[] for _ in range(shape[0])]
+
+    def put(self, row: int, paths: slice, value: Tensor) -> None:
+        value = value.reshape(len(value), *self._shape[2:])
+        if self._filled is None:
+            self._parts[row].append(value.to(**self._like))
+        else:
+            self._filled[row, paths] = value
+
+    def whole(self) -> Tensor:
+        if self._filled is not None:
+            return self._filled
+        return torch.cat([part for row in self._parts for part in row]).view(self._shape)
+
+
+@torch.no_grad()
+def check_bounds_on_paths(stepper: Stepper) -> None:
+    """Raise before a solve begins, if bounds cross where the players get to by doing least."""
+    if stepper.bounds_vary:
+        paths = min(max(_STATES_IN_A_CHUNK // stepper.players, 1), _PATHS_FOR_BOUNDS)
+        x, noise = stepper.initial(paths, 0), stepper.noise(paths, stepper.generator(0))
+        for step in rollout(stepper, stepper.idle, x, noise, costs=False):
+            stepper.check_bounds(step.t, step.x)
