@@ -1,14 +1,22 @@
-"""Where a game's states cannot go, though it declares no bounds: below zero, or above one."""
+"""Where a game's states cannot go, and which of them are best measured by a logarithm.
+
+A *boundary* of a component is a value beyond which the game is undefined, or one that the dynamics
+never cross because the noise vanishes there and the drift does not point outwards. It is found
+from the game, so it need not be 0 or 1. A component gets a log transform if the game is undefined
+beyond its boundary, or if it grows in proportion to its height above one.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.search import FAR, edge_of_domain, first_zero, unilateral
 from pyg_ntm.model.stepper import Move, Stepper
 
-_NEAR = 1e-12  # of a state: how near a wall it is put
-_POLE = 1e4  # how much the costs grow there, if the wall is a pole
+_NEAR = 1e-12  # of its distance: how near a boundary a state is put, if rounding allows
+_POLE = 1e4  # how much the costs grow there, if the boundary is a pole
+_MOST = 0.75  # of the states tried must agree, since an Euler step takes a rare path across
 
 
 def soft_log(x: Tensor, width: Tensor) -> Tensor:
@@ -50,43 +58,80 @@ class LogTransform(NamedTuple):
         return ~self.logged | ((x - self.boundary) * self.width.sign() > 0)
 
 
-class Walls(NamedTuple):
-    """Masks `[N, d]`."""
+class Boundary(NamedTuple):
+    """On one side of the states. All are `[N, d]`."""
 
-    logged: Tensor  # zero is a wall that a state may not cross, or would never leave
-    at_zero: Tensor
-    at_one: Tensor
-
-
-def find_walls(
-    stepper: Stepper, x: Tensor, action: Tensor, positive: Tensor, shares: Tensor
-) -> Walls:
-    """Probes beside the visited `x`, for the components so far `positive`, or within 0 and 1."""
-    logged = at_zero = at_one = torch.zeros_like(positive)
-    t = stepper.h * (stepper.steps // 2)
-    noise = torch.rand(action.shape, generator=stepper.generator(0), device=x.device) - 0.5
-    other = stepper.allowed(action + noise * action.abs().where(action != 0, 1.0))
-
-    def broken(x: Tensor) -> Tensor:
-        return (~(stepper.move(t, x, action).total() + stepper.final_cost(x)).isfinite()).sum()
-
-    def size(x: Tensor) -> Tensor:
-        return (stepper.move(t, x, other).cost + stepper.final_cost(x)).nan_to_num(0).abs().amax()
-
-    for feature in positive.any(0).nonzero()[:, 0].tolist():
-        chosen = positive & (torch.arange(stepper.d, device=x.device) == feature)
-        mirrored, small, nearly = (torch.where(chosen, k * x, x) for k in (-1, 1e-2, _NEAR))
-        forbidden = (broken(mirrored) > broken(x)) | (size(nearly) > _POLE * size(small))
-        move = stepper.move(t, nearly, other)
-        held = chosen & ((-move.mean).clamp(min=0) + _shake(move) <= 100 * _NEAR * x).all(0)
-        logged = logged | chosen & forbidden | held & (move.mean <= 1e3 * _NEAR * x).all(0)
-        at_zero = at_zero | held
-        if (chosen := chosen & shares).any():
-            move = stepper.move(t, x.masked_fill(chosen, 1.0), other)
-            at_one = at_one | chosen & ((move.mean - 1).clamp(min=0) + _shake(move) <= 0).all(0)
-    return Walls(logged, at_zero, at_one)
+    place: Tensor  # infinite where there is none
+    logged: Tensor
 
 
-def _shake(move: Move) -> Tensor | float:
-    parts = (part for part in (move.own, move.common) if part is not None)
-    return sum(part.abs() if part.dim() == 3 else part.norm(dim=-1) for part in parts)
+def find_boundary(stepper: Stepper, x: Tensor, action: Tensor, side: int) -> Boundary:
+    """Below the visited states `x` if `side` is -1, and above them if it is 1.
+
+    `action` should differ between the paths, so that nothing vanishes by the choice of one.
+    """
+    t, eps = stepper.h * (stepper.steps // 2), stepper.precision
+    start, end = x.sort(0).values[len(x) // 2], stepper.floor if side < 0 else stepper.ceiling
+
+    def move(x: Tensor) -> Move:
+        return stepper.move(t, x, action[:1].expand(len(x), -1, -1))
+
+    def motions(x: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise and the drift, with their signs."""
+        step = move(x)
+        return sum((p.sum(3) if p.dim() == 4 else p for p in _noises(step)), 0 * x), step.mean - x
+
+    edge, _ = edge_of_domain(lambda x: move(x).total() + stepper.final_cost(x), start, end, eps)
+    noise, drift = motions(start[None])
+    sign = noise.where(noise != 0, drift).sign()
+    vanishing = unilateral(lambda x: sign * torch.where(noise != 0, *motions(x)), start)
+    far = vanishing(edge.clamp(start - FAR, start + FAR))
+    changes = (far < 0) | (noise[0] != 0) & ~(far > 0)  # far out, rounding alone makes a drift 0
+    # No search finds a pole, or a noise that keeps its sign. The usual place for those is tried.
+    candidates = [(0 * start, (side * start < 0) & (side * edge >= 0)), (edge, edge.isfinite())]
+    if changes.any():
+        zero, found = first_zero(vanishing, start, edge.where(changes, start), eps)
+        candidates.append((zero.where(zero.abs() > 100 * eps * start.abs(), 0.0), found))
+    place, logged = torch.full_like(start, side * torch.inf), torch.zeros_like(changes)
+    for candidate, found in candidates:
+        found = found & ~((candidate - place).abs() <= 100 * eps * start.abs())
+        for feature in found.any(0).nonzero()[:, 0].tolist():
+            chosen = found & (torch.arange(stepper.d, device=x.device) == feature)
+            real, log = _examine(
+                stepper, t, x, action, candidate.where(chosen, start), chosen, side
+            )
+            real &= side * candidate < side * place
+            place, logged = candidate.where(real, place), log.where(real, logged)
+    return Boundary(place, logged)
+
+
+def _noises(move: Move) -> list[Tensor]:
+    return [part for part in (move.own, move.common) if part is not None]
+
+
+def _examine(
+    stepper: Stepper, t: float, x: Tensor, action: Tensor, place: Tensor, chosen: Tensor, side: int
+) -> tuple[Tensor, Tensor]:
+    """Whether `place` is a boundary of the `chosen` components, and whether it calls for a log."""
+    distance = (x - place).abs()
+    gap = torch.maximum(_NEAR * distance, 100 * stepper.precision * place.abs())
+
+    def at(inside_by: Tensor) -> tuple[Tensor, Move, Tensor]:
+        y = torch.where(chosen, place - side * inside_by, x)
+        move = stepper.move(t, y, action)
+        return y, move, move._replace(cost=move.cost + stepper.final_cost(y)).total()[..., None]
+
+    def mostly(holds: Tensor) -> Tensor:
+        return chosen & (holds.float().mean(0) >= _MOST)
+
+    def shake(move: Move) -> Tensor:
+        return sum((p.norm(dim=3) if p.dim() == 4 else p.abs() for p in _noises(move)), 0 * x)
+
+    (y, move, near), (_, usual, visited) = at(gap), at(distance)
+    beyond, inside = at(-gap)[2], at(1e-2 * distance)[2]
+    pole = (near - inside).abs() > _POLE * (inside - visited).abs() + 1e-6 * inside.abs()
+    forbidden = mostly(near.isfinite() & (~beyond.isfinite() | pole))
+    outwards, quiet = side * (move.mean - y), shake(move) <= 100 * gap
+    absorbs = mostly(quiet & (outwards.abs() <= 1e3 * gap))
+    reflects = mostly(quiet & (outwards <= 100 * gap) & (shake(usual) > 100 * gap))
+    return forbidden | absorbs | reflects, forbidden | absorbs & (side < 0)

@@ -1,4 +1,8 @@
-"""Where a strategy takes the states, in what units, and which states lie beside its paths."""
+"""Where a strategy takes the states, in what units, and which states lie beside its paths.
+
+Every scale here is a difference that the game itself makes, never a distance from zero. So all of
+them follow a shift or a rescaling of any state, action or cost.
+"""
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
@@ -6,14 +10,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.boundaries import LogTransform, find_walls
-from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.model.boundaries import LogTransform, find_boundary
+from pyg_ntm.model.search import own_minimum
+from pyg_ntm.model.stepper import Stepper, Strategy, rollout
 from pyg_ntm.runtime import seeds
 
-_EXPLODED = 1e15  # its square still fits in float32
-_HEADROOM = 4.0  # times the largest state seen: how far a move by a factor may go
+_EXPLODED = 1e15  # a state beyond this has diverged; its square still fits in float32
+_SAMPLED_STEPS = 6  # at which the scales are measured
+_PROBED_PATHS = 16  # on which the game is called again, for its boundaries and its actions' effect
+_ONE_SIDED = (
+    0.9  # of the paths keep to one side of a boundary; an Euler step takes a rare one across
+)
+_HEADROOM = 4.0  # times the greatest distance from a boundary: how far a move by a factor may go
+_LOG_WIDTH = 1e-3  # of the least distance from a boundary: below it, the logarithm becomes a line
+_STILL = 0.2  # of the distance over which its cost levels out: the spread of a state without noise
+_FAINT = 1e-5  # of that distance: less noise than this is none
 _MOST_TIED = 100  # states, beyond which ties are not sought
-_KNEE = 1e-3  # of the least state seen: below this the logarithm gives way to a line
+_TIED = 1e-9  # a direction with less variance than this, in standard units, has none
 
 
 @dataclass
@@ -24,10 +37,10 @@ class StateDistribution:
         states: `[paths, N, d]` at each step that was kept.
         transform: The logarithm, for the components that keep to one side of a boundary.
         limits: `[2, N, d]`, what a state beside the paths stays above and below.
-        spread: How far the warped states range, over paths and time. Never zero.
-        action: The actions' root mean square.
-        action_mean, action_spread: Their mean and standard deviation, over paths and time.
+        spread: How far the transformed states range, over paths and time. Never zero.
+        action_mean, action_spread: The actions' mean and standard deviation, over paths and time.
         action_scale: A change of action that moves the states by their spread over the horizon.
+            For an action that moves nothing, how much its best value varies with the states.
         cost: Each player's mean cost `[N]`.
         diverged: The share of players' paths whose cost or states left the numbers. Such states
             were held at their last value.
@@ -40,7 +53,6 @@ class StateDistribution:
     transform: LogTransform
     limits: Tensor
     spread: Tensor
-    action: Tensor
     action_mean: Tensor
     action_spread: Tensor
     action_scale: Tensor
@@ -48,24 +60,28 @@ class StateDistribution:
     diverged: float
     ties: Tensor | None = None
 
+    @property
+    def action(self) -> Tensor:
+        """The actions' root mean square."""
+        return torch.hypot(self.action_mean, self.action_spread)
+
     def widen(self, x: Tensor, amount: float, generator: torch.Generator) -> Tensor:
         """`x` moved at random by about `amount` of the spread, within the bounds on states."""
         noise = torch.randn(*x.shape[1:], len(x), generator=generator, device=x.device)
         return self.shift(x, amount * noise.movedim(-1, 0).to(x.dtype))
 
     def shift(self, x: Tensor, by: Tensor) -> Tensor:
-        """`x` moved by `by` spreads. A state that must stay positive moves by a factor."""
-        by = by * self.spread.to(x.dtype)
+        """`x` moved by `by` spreads. A logged state's distance to its boundary is scaled."""
+        by, transform = by * self.spread.to(x.dtype), self.transform
         if self.ties is not None:  # what is left of the move keeps its length
             by = by * (len(self.ties) / (len(self.ties) - self.ties.trace())).sqrt().to(x.dtype)
-        by = torch.where(self.transform.width > 0, x * by.clamp(-5, 5).expm1(), by)
+        height = x - transform.boundary.to(x.dtype)
+        by = torch.where(transform.logged, height * by.clamp(-5, 5).expm1(), by)
         room = torch.where(by < 0, self.limits[0], self.limits[1]).to(x.dtype) - x
         moved = x + torch.where(room.isfinite() & (room * by > 0), by / (1 + by / room), by)
         if self.ties is not None:
             moved = moved - ((moved - x).flatten(1) @ self.ties.to(x.dtype)).view(x.shape)
-            moved = moved.where(
-                ((self.transform.width == 0) | (moved > 0)).all((1, 2), keepdim=True), x
-            )
+            moved = moved.where(transform.inside(moved).all((1, 2), keepdim=True), x)
         return self.stepper.inside(moved)
 
     def defined(self, step: int, moved: Tensor, x: Tensor, strategy: Strategy) -> Tensor:
@@ -81,28 +97,34 @@ class StateDistribution:
         )
 
 
+def constant(action: Tensor) -> Strategy:
+    """The strategy that plays `action` `[N, m]` at all times and states."""
+    return lambda t, x: action.to(x.dtype)[..., None].expand(-1, -1, len(x)).movedim(-1, 0)
+
+
 @torch.no_grad()
 def undefined(stepper: Stepper, step: int, x: Tensor, strategy: Strategy) -> Tensor:
     """`[paths, N]`: whose dynamics or cost are not finite at the states `x`."""
     if step == stepper.steps and not stepper.endless:
         return ~stepper.final_cost(x).isfinite()
     t = step * stepper.h
-    return ~stepper.move(t, x, stepper.allowed(strategy(t, x))).total().isfinite()
+    return ~stepper.move(t, x, stepper.act(strategy, t, x)).total().isfinite()
 
 
 @torch.no_grad()
 def travel(
     stepper: Stepper, strategy: Strategy, paths: int, seed: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """The states, the actions, the step's cost, and the next states before any is held."""
+    """A rollout that holds a diverging state at its last value, so that the others can go on.
+
+    It yields the states, the actions, the step's cost, and the next states before any is held.
+    """
     x = stepper.inside(stepper.initial(paths, seeds.derive(seed, "initial")))
-    source = stepper.generator(seed, "noise")
-    for step in range(stepper.steps):
-        action = stepper.allowed(strategy(step * stepper.h, x))
-        move = stepper.move(step * stepper.h, x, action)
-        after = stepper.after(move, *stepper.draw(paths, source))
-        yield x, action, move.cost, after
-        x = torch.where(after.abs() < _EXPLODED, after, x)
+    noise = stepper.noise(paths, stepper.generator(seed, "noise"))
+    for number in range(stepper.steps):
+        step = next(rollout(stepper, strategy, x, noise, number))
+        yield x, step.action, step.move.cost, step.after
+        x = torch.where(step.after.abs() < _EXPLODED, step.after, x)
 
 
 @torch.no_grad()
@@ -118,15 +140,16 @@ def sample_states(
 
     An `idle` strategy's actions are arbitrary, so a small move that they make sets no unit.
     """
-    states, samples, stride = {}, [], max(1, stepper.steps // 6)
-    square = cost = stepper.low.new_zeros(())
+    states, samples, stride = {}, [], max(1, stepper.steps // _SAMPLED_STEPS)
+    cost = total = square = stepper.low.new_zeros(())
     least, most = (stepper.floor.new_full((), end) for end in (torch.inf, -torch.inf))
     for step, (x, action, running, after) in enumerate(travel(stepper, strategy, paths, seed)):
         if keep is None or step in keep:
             states[step] = x
         if step % stride == 0:
             samples.append((x, action))
-        square = square + action.square().mean(0).nan_to_num(0, 0, 0)
+        change = (action - samples[0][1][0]).nan_to_num(0, 0, 0)
+        total, square = total + change.mean(0), square + change.square().mean(0)
         cost = cost.add(running, alpha=stepper.decay**step)
         least, most, last = torch.minimum(least, x), torch.maximum(most, x), after
     held = ~(last.abs() < _EXPLODED)
@@ -135,55 +158,151 @@ def sample_states(
         states[stepper.steps] = x
     samples.append((x, action))
     cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
-    blown, cost = (held.any(2) | ~cost.isfinite()).float().mean(), cost.mean(0)
-    least, most = torch.minimum(least, x), torch.maximum(most, x)
-    x, action = (part[:16] for part in samples[len(samples) // 2])
-    # An Euler step takes a rare path below zero even where the game itself would not.
-    positive, least = (least > 0).sum(0) >= 0.9 * paths, least.where(least > 0, torch.inf).amin(0)
-    x, most = x.where(~positive | (x > 0), least), most.amax(0)
-    logged, at_zero, at_one = find_walls(stepper, x, action, positive, most < 1)
-    knee, far = torch.where(logged, _KNEE * least, 0.0), torch.full_like(least, torch.inf)
-    top = (_HEADROOM * most).where(logged, far).masked_fill(at_one, 1.0)
-    walls = torch.stack([(-far).masked_fill(at_zero & ~logged, 0.0), top])
-    transform = LogTransform(torch.zeros_like(knee), knee)
-    spread = _spread(stepper, [transform(x) for x, _ in samples], logged, idle)
-    unit = torch.where(knee > 0, x.abs().median(0).values, 1.0) * spread
-    action_size, lever = (square / stepper.steps).sqrt(), _lever(stepper, x, action, unit)
-    actions = torch.cat([action for _, action in samples]).nan_to_num(0, 0, 0)
-    ties = _ties(stepper, strategy, lever, seed)
+    diverged = float((held.any(2) | ~cost.isfinite()).float().mean())
+    extremes = torch.stack([torch.minimum(least, x), torch.maximum(most, x)])
+
+    # A few paths' states and actions, each from another time.
+    picks = [(k % len(samples), k % paths) for k in range(min(paths, _PROBED_PATHS))]
+    x, action = (torch.stack([samples[k][j][path] for k, path in picks]) for j in (0, 1))
+    transform, limits = _transform(stepper, x, action, extremes)
+    spread = _spread(stepper, [x for x, _ in samples], action, transform, idle)
+    scale = _action_scale(stepper, x, action, middle(transform.unit(x)) * spread)
+    scale = _filled(_varying_response(stepper, x, action, scale))
+    room = (stepper.high - stepper.low) / 2
+    scale = torch.minimum(scale, room.where(room > 0, torch.inf))
+    mean = samples[0][1][0] + total / stepper.steps
+    deviation = (square / stepper.steps - (total / stepper.steps) ** 2).clamp(min=0).sqrt()
+    ties = _ties(stepper, strategy, scale, seed)
     return StateDistribution(
         stepper,
         states,
         transform,
-        walls,
+        limits,
         spread,
-        action_size,
-        actions.mean(0),
-        actions.std(0),
-        lever,
-        cost,
-        float(blown),
+        mean,
+        deviation,
+        scale,
+        cost.mean(0),
+        diverged,
         ties,
     )
 
 
-def _ties(stepper: Stepper, strategy: Strategy, lever: Tensor, seed: int) -> Tensor | None:
+def middle(x: Tensor) -> Tensor:
+    """The median along the first axis, leaving NaN out. PyTorch's own is not deterministic."""
+    place = ((~x.isnan()).sum(0, keepdim=True) - 1).clamp(min=0) // 2
+    return x.sort(0).values.gather(0, place)[0]
+
+
+def trimmed(x: Tensor) -> Tensor:
+    """States with the paths that are far from all others drawn in."""
+    if len(x) < 32:
+        return x
+    centre = middle(x)
+    far = 4 * (x - centre).abs().sort(0).values[int(0.9 * len(x)) - 1]
+    return x.clamp(centre - far, centre + far)
+
+
+def _filled(sizes: Tensor) -> Tensor:
+    """`[N, features]` with each zero replaced by its feature's median, or by 1."""
+    known = sizes.where((sizes > 0) & sizes.isfinite(), torch.nan)
+    return torch.where(known.isnan(), middle(known).nan_to_num(1.0), sizes)
+
+
+def _transform(
+    stepper: Stepper, x: Tensor, action: Tensor, extremes: Tensor
+) -> tuple[LogTransform, Tensor]:
+    """The log transform and the limits, given each path's least and greatest states."""
+    least, most = extremes[0].amin(0), extremes[1].amax(0)
+    scale = _action_scale(stepper, x, action, (most - least).maximum(1e-2 * most.abs()))
+    shares = torch.rand(action.shape, generator=stepper.generator(0), device=x.device) - 0.5
+    action = stepper.allowed(action + 1e-2 * _filled(scale) * shares)
+    boundary, width, limits = torch.zeros_like(least), torch.zeros_like(least), []
+    for side, nearest in zip((-1, 1), extremes, strict=True):
+        place, logged = find_boundary(stepper, x, action, side)
+        distance = side * (place - nearest)
+        kept = (distance > 0).float().mean(0) >= _ONE_SIDED
+        logged = logged & kept & (width == 0)
+        closest = distance.where(distance > 0, torch.inf).amin(0)
+        boundary, width = place.where(logged, boundary), width.where(~logged, -side * closest)
+        limits.append(place.where(kept, side * torch.inf))
+    low = torch.lerp(boundary, least, _HEADROOM).maximum(limits[0]).where(width < 0, limits[0])
+    high = torch.lerp(boundary, most, _HEADROOM).minimum(limits[1]).where(width > 0, limits[1])
+    return LogTransform(boundary, _LOG_WIDTH * width), torch.stack([low, high])
+
+
+def _spread(
+    stepper: Stepper, samples: list[Tensor], action: Tensor, transform: LogTransform, idle: bool
+) -> Tensor:
+    x, samples = samples[0].mean(0), [trimmed(transform(x)) for x in samples]
+    means = torch.stack([z.mean(0) for z in samples])
+    scatter = torch.stack([(z - z.mean(0)).square().mean(0) for z in samples]).mean(0).sqrt()
+    spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))
+    rounding = 100 * stepper.precision * means.abs().mean(0)
+    noise = scatter if idle else spread
+    if (noise > _FAINT * (1 + means.abs().mean(0))).all():
+        return spread
+
+    def cost(x: Tensor) -> Tensor:
+        step = stepper.move(0.0, x, action[:1].expand(len(x), -1, -1))
+        return stepper.steps * step.cost + stepper.final_cost(x)
+
+    # A state that nothing shakes is measured by the distance over which its cost levels out.
+    halfway = own_minimum(cost, x, stepper.floor, stepper.ceiling, stepper.precision, 0.5)[0]
+    distance = (2 * (halfway - x).abs()).masked_fill(transform.logged, 1.0)
+    wanted = spread.where(noise > rounding + _FAINT * distance, spread.maximum(_STILL * distance))
+    return _filled(wanted.where(wanted > rounding + _FAINT**2 * wanted.amax(0), 0.0))
+
+
+def _action_scale(stepper: Stepper, x: Tensor, action: Tensor, unit: Tensor) -> Tensor:
+    """The change of action that moves the states by `unit`; infinite if it moves nothing."""
+    action, unit = action.detach().clone().requires_grad_(), _filled(unit)
+    source, strength = stepper.generator(0, "effect"), torch.zeros_like(stepper.low)
+    with torch.enable_grad():
+        move = stepper.move(stepper.h * (stepper.steps // 2), x, action)
+        for part, times in zip(move[:3], (stepper.steps, *[stepper.steps**0.5] * 2), strict=True):
+            if part is not None and part.requires_grad:
+                part = part.sum(-1) if part.dim() == 4 else part
+                signs = torch.randn(x.shape, generator=source, device=x.device).sign()
+                total = (part * signs / unit).sum()
+                grad = torch.autograd.grad(total, action, retain_graph=True, materialize_grads=True)
+                strength += times * grad[0].nan_to_num(0, 0, 0).square().mean(0).sqrt()
+    return 1 / strength
+
+
+def _varying_response(stepper: Stepper, x: Tensor, action: Tensor, scale: Tensor) -> Tensor:
+    """`scale`, or where that is infinite, how much the best action differs between states."""
+    if not (asked := scale.isinf() & (stepper.low < stepper.high)).any():
+        return scale
+    t, start = stepper.h * (stepper.steps // 2), action[0]
+    low, high = stepper.low.where(asked, start), stepper.high.where(asked, start)
+
+    def response(state: Tensor) -> Tensor:
+        def cost(action: Tensor) -> Tensor:
+            return stepper.move(t, state.expand(len(action), -1, -1), action).cost
+
+        return own_minimum(cost, start, low, high, stepper.precision)[0]
+
+    best = torch.stack([response(state) for state in x[:4]])
+    varied = best.amax(0) - best.amin(0)
+    return varied.where(varied > stepper.precision**0.5 * best.abs().amax(0), 0).where(asked, scale)
+
+
+def _ties(stepper: Stepper, strategy: Strategy, scale: Tensor, seed: int) -> Tensor | None:
     """Linear relations between the states that hold although all players deviate at random."""
     size, source = stepper.players * stepper.d, stepper.generator(seed, "ties")
     if not 1 < size <= _MOST_TIED:
         return None
 
     def erratic(t: float, x: Tensor) -> Tensor:
-        action = stepper.allowed(strategy(t, x))
-        noise = torch.rand(action.shape, generator=source, device=x.device) - 0.5
-        return action + noise * action.abs().where(action != 0, lever)
+        action = stepper.act(strategy, t, x)
+        shares = torch.rand(action.shape, generator=source, device=x.device) - 0.5
+        return action + 0.2 * shares * scale
 
-    visits, gram = travel(stepper, erratic, 16 + size, seed), lever.new_zeros(size, size).double()
+    visits, gram = travel(stepper, erratic, 16 + size, seed), scale.new_zeros(size, size).double()
     for step, (*_, after) in enumerate(visits, 1):
         moves = (after - after[0]).flatten(1).double()
-        if not (moves.abs() < _EXPLODED).all():
-            break
-        gram += moves.T @ moves / moves.square().sum().clamp(min=1e-300)
+        gram += (moves.T @ moves / moves.square().sum()).nan_to_num(0, 0, 0)
         if step in (2, 6) and _null_projection(gram) is None:
             return None
     return _null_projection(gram)
@@ -194,48 +313,5 @@ def _null_projection(gram: Tensor) -> Tensor | None:
     varied = gram.diagonal() > 0
     scale = gram.diagonal().sqrt().where(varied, 1.0)
     values, vectors = torch.linalg.eigh(gram / scale / scale[:, None] + torch.diag(~varied))
-    fixed = vectors[:, values < 1e-9]
+    fixed = vectors[:, values < _TIED]
     return (fixed / scale[:, None]) @ (fixed.T * scale) if fixed.shape[1] else None
-
-
-def trimmed(x: Tensor) -> Tensor:
-    """States with the paths that are far from all others drawn in."""
-    if len(x) < 32:
-        return x
-    middle = x.median(0).values
-    far = 4 * (x - middle).abs().kthvalue(int(0.9 * len(x)), 0).values
-    return x.clamp(middle - far, middle + far)
-
-
-def _spread(stepper: Stepper, samples: list[Tensor], logged: Tensor, idle: bool) -> Tensor:
-    samples = [trimmed(x) for x in samples]
-    means = torch.stack([x.mean(0) for x in samples])
-    scatter = torch.stack([(x - x.mean(0)).square().mean(0) for x in samples]).mean(0).sqrt()
-    spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))
-    size, rounding = torch.where(logged, 1.0, means.abs().mean(0)), 100 * stepper.precision
-    # A component that never moves is measured by its size, or else by its peers.
-    moves = (scatter > rounding * size) | (spread > (1e-3 if idle else rounding) * size)
-    spread = torch.where(moves, spread, 0.2 * size)
-    return _filled(spread.where(spread > rounding**2 * spread.amax(0), 0.0))
-
-
-def _filled(sizes: Tensor) -> Tensor:
-    """`[N, features]` with each zero replaced by its feature's median, or by 1."""
-    known = sizes.where((sizes > 0) & sizes.isfinite(), torch.nan)
-    return torch.where(known.isnan(), known.nanmedian(0).values.nan_to_num(1.0), sizes)
-
-
-def _lever(stepper: Stepper, x: Tensor, action: Tensor, unit: Tensor) -> Tensor:
-    action = action.detach().clone().requires_grad_()
-    source, strength = stepper.generator(0, "lever"), torch.zeros_like(stepper.low)
-    with torch.enable_grad():
-        move = stepper.move(stepper.h * (stepper.steps // 2), x, action)
-        for part, times in zip(move[:3], (stepper.steps, *[stepper.steps**0.5] * 2), strict=True):
-            if part is not None and part.requires_grad:
-                part = part.sum(-1) if part.dim() == 4 else part
-                signs = torch.randn(x.shape, generator=source, device=x.device).sign()
-                total = (part * signs / unit).sum()
-                grad = torch.autograd.grad(total, action, retain_graph=True, materialize_grads=True)
-                strength += times * grad[0].nan_to_num(0, 0, 0).square().mean(0).sqrt()
-    room = (stepper.high - stepper.low) / 2
-    return torch.minimum(_filled(1 / strength), room.where(room > 0, torch.inf))

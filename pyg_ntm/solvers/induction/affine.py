@@ -62,12 +62,12 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
 
 
 def _centres(job: Job, survey: OperatingPoint, point: Tensor, follow: bool) -> Tensor:
-    """`[1 or steps + 1, N, d]` in float32: the mean path if `follow`, and else one point."""
+    """`[1 or steps + 1, N, d]`: the mean path if `follow`, and else one point."""
     if not follow:
-        return point[None].float()
+        return point[None]
     means: list[Tensor] = []
     for x, *_, after in travel(job.stepper, survey.strategy, 8, 0):
-        means[-1:] = [x.mean(0).float(), after.mean(0).float()]
+        means[-1:] = [x.mean(0), after.mean(0)]
     return torch.stack(means)
 
 
@@ -93,23 +93,22 @@ def affine_sweep(
     threads.adapt(len(place) * 16)
 
     state, state_scale = survey.point()
-    if not guess:  # an exploding first sample must not decide where the answer is accurate
-        state = (
-            territory.states[0]
-            .mean(0)
-            .where(state_scale > 1e3 * territory.states[0].abs().amax(0).clamp(min=1e-300), state)
-        )
-        state_scale = torch.maximum(state_scale, 1e-3 * state.abs())
-    state = state.float().to(state.dtype)
-    action_scale = torch.maximum(territory.action, territory.action_scale)
+    if not guess:  # a pilot run that explodes must not decide where the answer is accurate
+        early = torch.cat([territory.states[step] for step in sorted(territory.states)[:2]])
+        reach = 1e3 * (early.amax(0) - early.amin(0))
+        exploded = (state_scale > reach) & (reach > 0)
+        state = territory.states[0].mean(0).where(exploded, state)
+        state_scale = reach.where(exploded, state_scale)
+    start = domain.toward(domain.start, territory.action_mean, 0.99)
+    action_scale = torch.maximum(territory.action_spread, territory.action_scale)
     room = torch.minimum(
-        (domain.start - domain.low).where(domain.open_low, torch.inf),
-        (domain.high - domain.start).where(domain.open_high, torch.inf),
+        (start - domain.low).where(domain.open_low, torch.inf),
+        (domain.high - start).where(domain.open_high, torch.inf),
     )
     action_scale = torch.minimum(action_scale, room)
     point, scale = (
         torch.cat([a.flatten(), b.flatten()])
-        for a, b in ((state, domain.start), (state_scale, action_scale))
+        for a, b in ((state, start), (state_scale, action_scale))
     )
     stride = 1.0 if structure.quadratic else 0.05
     expander = Expander(stepper, layout, point, scale, stride, balls.rank, dtype)
@@ -127,7 +126,7 @@ def affine_sweep(
     source, target = layer.edge_index
     to_units = (action_scale.flatten()[target] / state_scale.flatten()[source]).to(dtype)
     gain = to_units.new_empty(len(times.knots), len(place))
-    offset = state.new_empty(len(times.knots), *action_scale.shape, dtype=dtype)
+    offset = state.new_empty(len(times.knots), *action_scale.shape)
     slot = {step: knot for knot, step in enumerate(times.knots)}
     hints: list[list[Tensor]] = [[] for _ in layout.groups]
 
@@ -137,8 +136,8 @@ def affine_sweep(
             torch.cat([b[..., :-1].flatten() for b in blocks])[place], to_units, out=gain[knot]
         )
         for group, block in zip(layout.groups, blocks, strict=True):
-            offset[knot, group.players] = block[..., -1]
-        offset[knot] = domain.start + action_scale * offset[knot]
+            offset[knot, group.players] = block[..., -1].to(offset)
+        offset[knot] = start + action_scale * offset[knot]
 
     def result(policy: AffinePolicy | None, trouble: Trouble | None) -> AffineResult:
         return AffineResult(policy, trouble, layout, [torch.cat(h, 1) for h in hints if h])

@@ -27,7 +27,12 @@ def ball_sizes(job: Job, survey: OperatingPoint, level: int, for_features: bool 
     size *= 1.6**level * max(1.0, 1e-3 / job.settings.tol) ** (1 / 6)
     radius = min(job.settings.depth or 99, 2 + 2 * hops(reach) + 2 * level + 2 * (size > 40))
     rank = round((6 + 2 * stepper.d + 2 * stepper.m) * 1.6**level)
-    crowded = math.isinf(reach) or job.links.nnz > players**2 / 8 or size > players
+    crowded = (
+        math.isinf(reach)
+        or survey.structure.means > 0
+        or job.links.nnz > players**2 / 8
+        or size > players
+    )
     if states <= _ALWAYS_WHOLE or (crowded and states <= _WHOLE_IF_NEEDED):
         return Balls(None, radius, max(rank, int(1e8 / players / states**2)))
     return Balls(round(size), radius, rank)

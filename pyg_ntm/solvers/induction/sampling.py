@@ -50,9 +50,7 @@ class Sampler:
         self.territory = sample_states(
             stepper, survey.strategy, paths, seeds.derive(seed, "paths"), self.kept, survey.idle
         )
-        self.territory.transform = survey.transform._make(
-            part.to(stepper.dtype) for part in survey.transform
-        )
+        self.territory.transform = survey.transform
         self.width = torch.ones_like(self.territory.spread)  # of the sample, in spreads
         self._noise: Tensor | None = None
 

@@ -1,4 +1,9 @@
-"""What depends on what in a game, measured by calling it."""
+"""What depends on what in a game, measured by calling it at every step and for every player.
+
+Derivatives at random points show whose states and actions enter a player's dynamics and costs.
+Differences along random lines show whether the drift is affine and the costs are quadratic. Both
+are taken at a few steps, and again at each step at which a cheap call shows the game to change.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,26 +15,36 @@ from torch import Tensor
 
 from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model.distribution import StateDistribution
-from pyg_ntm.model.stepper import Move, Stepper, Strategy
+from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.solvers.induction.domain import Domain
 
 FARTHEST = 4  # hops; a dependence from beyond counts as one on everyone
-_PATHS = 12
+_PATHS = 12  # of a probe, at least
+_ENTRIES = 2**16  # states in all the paths of a probe, where that allows more paths
+_SINGLES = 4  # paths that follow one player; each of the others follows a share of all players
 _BEND = 1e-4  # of a term's variation: less than this, and the term counts as straight
+_ROUNDING = 100  # times the precision: how far two results may differ by the order of their sums
+
+Point = tuple[Tensor, Tensor]  # states and actions
 
 
 @dataclass(frozen=True)
 class Structure:
-    """Reaches are in hops, and infinite where the graph does not explain the dependence."""
+    """Reaches are in hops, and infinite where the graph does not explain the dependence.
+
+    They leave out what goes through `population_mean`. The flags include it.
+    """
 
     own_noise: Tensor  # [N, k]: which Brownian motions move anything
     common_noise: Tensor  # [d]
     state_reach: float = 0  # of the states in a player's dynamics and costs
     action_reach: float = 0
+    means: int = 0  # how many numbers the game takes from `population_mean` in a step, at most
     moves_others: bool = False  # an action enters another player's dynamics
     costs_others: bool = False  # an action enters another player's cost
     controls_noise: bool = False
     varies_noise: bool = False  # with the states or the actions
+    varies_in_time: bool = False
     quadratic: bool = True  # the drift is affine and the costs are quadratic
 
     @property
@@ -42,110 +57,189 @@ class Structure:
         return max(self.state_reach, self.action_reach)
 
 
-def probe_steps(stepper: Stepper) -> list[int]:
-    """The steps at which `measure` needs a territory's states."""
-    return sorted({0, stepper.steps // 3, 2 * stepper.steps // 3, stepper.steps - 1})
-
-
-def measure(
-    territory: StateDistribution, strategy: Strategy, domain: Domain, links: sp.csr_array
-) -> Structure:
-    stepper = territory.stepper
-    source, found = stepper.generator(0, "structure"), _Findings(stepper, links)
-    size = torch.maximum(territory.action, territory.action_scale)
-    for step in probe_steps(stepper):
-        t, visited, points = step * stepper.h, territory.states[step][:_PATHS], []
-        for _ in range(2):
-            x = territory.defined(step, territory.widen(visited, 1.0, source), visited, strategy)
-            action = domain.toward(domain.start, strategy(t, x), 0.99)
-            noise = torch.randn(action.shape, generator=source, device=x.device)
-            points.append((x, domain.toward(action, action + size * noise, 0.5)))
-        found.dependence(t, *points[0], source)
-        found.straightness(t, *points)
-    return Structure(**found.fields)
-
-
-class _Findings:
-    def __init__(self, stepper: Stepper, links: sp.csr_array) -> None:
-        shapes = (stepper.players, stepper.noises), (stepper.d,)
-        own, common = (
-            torch.zeros(shape, dtype=torch.bool, device=stepper.device) for shape in shapes
-        )
-        self.stepper, self.fields = stepper, vars(Structure(own, common)).copy()
-        # Each path follows one player: the hubs first, then others spread over the graph.
-        order = np.argsort(-np.diff(links.indptr), kind="stable")
-        self.chosen = order[np.linspace(0, len(order) - 1, _PATHS).round().astype(int)]
-        hops = np.stack([hops_from(links, [node], FARTHEST) for node in self.chosen])
-        self.hops = torch.tensor(hops, dtype=torch.float32, device=stepper.device)
-
-    def _note(self, name: str, value: Tensor) -> None:
-        self.fields[name] = max(self.fields[name], value.item())
-
-    def dependence(self, t: float, x: Tensor, action: Tensor, source: torch.Generator) -> None:
-        leaves = (x.detach().requires_grad_(), action.detach().requires_grad_())
-        with torch.enable_grad():
-            move = self.stepper.move(t, *leaves)
-            costs = [move.cost, self.stepper.final_cost(leaves[0])]
-        if move.own is not None:
-            own = (move.own != 0).any(0)
-            self.fields["own_noise"] |= own.any(1) if self.stepper.mixes_noise else own
-        if move.common is not None:
-            self.fields["common_noise"] |= (move.common != 0).any(0).any(0)
-
-        def felt(parts: list[Tensor | None], by: Tensor) -> list[Tensor]:
-            """`[paths, N]` twice: whose states and whose actions enter the players `by`."""
-            terms = [part for part in parts if part is not None and part.requires_grad]
-            if not terms:
-                return [torch.zeros_like(by)] * 2
-            weights = []
-            for term in terms:
-                shape = (*by.shape, *term.shape[2:])
-                random = 0.5 + torch.rand(shape, generator=source, device=x.device, dtype=x.dtype)
-                mask = by[(..., *[None] * (term.dim() - 2))]
-                weights.append((random * mask).sum_to_size(term.shape))
-            grads = torch.autograd.grad(terms, leaves, weights, True, materialize_grads=True)
-            return [(grad.nan_to_num(0) != 0).any(2) for grad in grads]
-
-        one = torch.zeros(x.shape[:2], dtype=torch.bool, device=x.device)
-        one[np.arange(len(x)), self.chosen[: len(x)]] = True
-        by_state, by_action = felt([*move[:3], *costs], one)
-        self._note("state_reach", self.hops[: len(x)].where(by_state, 0.0).max())
-        self._note("action_reach", self.hops[: len(x)].where(by_action, 0.0).max())
-        half = torch.rand(x.shape[:2], generator=source, device=x.device) < 0.5
-        outside = ~half & self.stepper.active
-        self._note("moves_others", (felt(list(move[:3]), half)[1] & outside).any())
-        self._note("costs_others", (felt([move.cost], half)[1] & outside).any())
-        by_state, by_action = felt([move.own, move.common], torch.ones_like(half))
-        self._note("controls_noise", (by_action & self.stepper.active).any())
-        self._note("varies_noise", (by_state | by_action & self.stepper.active).any())
-        if self.fields["moves_others"] or self.fields["costs_others"]:
-            self.fields["action_reach"] = max(self.fields["action_reach"], 1)
-
-    @torch.no_grad()
-    def straightness(self, t: float, first: tuple[Tensor, ...], last: tuple[Tensor, ...]) -> None:
-        """Along a line, a quadratic has no third difference, and an affine map no second."""
-        if not self.fields["quadratic"]:
-            return
-        moves: list[Move] = []
-        finals = []
-        for share in (0, 1 / 3, 2 / 3, 1):
-            x, action = (torch.lerp(a, b, share) for a, b in zip(first, last, strict=True))
-            moves.append(self.stepper.move(t, x, action))
-            finals.append(self.stepper.final_cost(x))
-            moves[-1] = moves[-1]._replace(mean=moves[-1].mean - x)
-        rounding = 30 * self.stepper.precision
-        for values, order, more in (
-            ([move.mean for move in moves], 2, first[0].abs().amax(0)),
-            ([move.cost for move in moves], 3, 0),
-            (finals, 3, 0),
-        ):
-            line = torch.stack(values)
-            bend, variation = (line.diff(n, dim=0).abs().amax((0, 1)) for n in (order, order - 1))
-            allowed = _BEND * variation + rounding * (line.abs().amax((0, 1)) + more)
-            straight = (bend <= allowed) | (~self.stepper.active if order == 3 else False)
-            self.fields["quadratic"] &= bool(straight.all())
-
-
 def hops(reach: float) -> int:
     """A reach as a number of hops."""
     return FARTHEST if math.isinf(reach) else int(reach)
+
+
+def probe_steps(stepper: Stepper) -> list[int]:
+    """The steps at which `measure` needs a distribution's states."""
+    return sorted({0, stepper.steps // 3, 2 * stepper.steps // 3, stepper.steps - 1})
+
+
+def same(old: Tensor, new: Tensor, precision: float) -> Tensor:
+    """Whether two results `[paths, ...]` differ by no more than rounding."""
+    slack = _ROUNDING * precision * new.nan_to_num(0, 0, 0).abs().amax(0)
+    return (((new - old).abs() <= slack) | ~(old.isfinite() | new.isfinite())).all()
+
+
+def common_factor(old: Tensor, new: Tensor, precision: float) -> tuple[Tensor, Tensor]:
+    """For costs `[paths, N]`: each player's factor in `new = factor * old + constant`, and whether
+    that holds for all."""
+    apart, now = old - old[0], new - new[0]
+    factor = ((apart * now).sum(0) / apart.square().sum(0)).nan_to_num(1.0)
+    return factor, same(new[0] + factor * apart, new, precision) & (factor != 0).all()
+
+
+def measure(
+    distribution: StateDistribution, strategy: Strategy, domain: Domain, links: sp.csr_array
+) -> Structure:
+    stepper = distribution.stepper
+    probe, kept = _Probe(distribution, strategy, domain, links), probe_steps(stepper)
+    changes: list[int] = []
+    for first, following in zip(kept, [*kept[1:], stepper.steps], strict=True):
+        ends = probe.point(first), probe.point(first)
+        if first == 0 and not stepper.endless:
+            changes = probe.changes(*ends[0])
+        for step in [first, *(step for step in changes if first < step < following)]:
+            probe.dependence(step * stepper.h, *ends[0])
+            probe.straightness(step * stepper.h, *ends)
+    return probe.findings()
+
+
+class _Probe:
+    """Its findings stay on the device until the end."""
+
+    def __init__(
+        self,
+        distribution: StateDistribution,
+        strategy: Strategy,
+        domain: Domain,
+        links: sp.csr_array,
+    ) -> None:
+        self.distribution, self.strategy, self.domain = distribution, strategy, domain
+        self.stepper = stepper = distribution.stepper
+        self.source, players = stepper.generator(0, "structure"), stepper.players
+        self.paths = max(_PATHS, min(players, _ENTRIES // (players * stepper.d)))
+        self.own_noise = stepper.active.new_zeros(players, stepper.noises)
+        self.common_noise = stepper.active.new_zeros(stepper.d)
+        self.found: dict[str, Tensor] = {}
+        self.means = 0
+        # A path's derivatives are those of the players that it follows. Together the paths follow
+        # everyone; a few follow one player, from the hubs down, to show a long reach in full.
+        singles = 0 if players <= self.paths else _SINGLES
+        shares = min(players, self.paths - singles)
+        share = np.random.default_rng(0).permutation(players) % shares
+        by_degree = np.argsort(-np.diff(links.indptr), kind="stable")
+        followed = [np.flatnonzero(share == k % shares) for k in range(self.paths - singles)]
+        followed += list(by_degree[np.linspace(0, players - 1, singles).astype(int), None])
+        distances = np.stack([hops_from(links, nodes, FARTHEST) for nodes in followed])
+        self.hops = torch.tensor(distances, dtype=torch.float32, device=stepper.device)
+
+    def _note(self, name: str, value: Tensor) -> None:
+        self.found[name] = torch.maximum(self.found.get(name, value.float()), value.float())
+
+    def findings(self) -> Structure:
+        found = dict(zip(self.found, torch.stack([*self.found.values()]).tolist(), strict=True))
+        found = {name: v if name.endswith("reach") else bool(v) for name, v in found.items()}
+        quadratic = not found.pop("bent")
+        return Structure(
+            self.own_noise, self.common_noise, means=self.means, quadratic=quadratic, **found
+        )
+
+    def _noise(self, features: int) -> Tensor:
+        """Standard draws, part of which all players share, so that their means move too."""
+        stepper, shape = self.stepper, (features, self.paths)
+        groups = stepper.groups if self.means else torch.ones_like(stepper.low[:, :1])
+        assert groups is not None
+        own, shared = (
+            torch.randn(size, *shape, generator=self.source, device=stepper.device).to(groups)
+            for size in groups.shape
+        )
+        shared = torch.tensordot(groups / groups.amax(0), shared, 1)
+        return (0.8 * own + 0.6 * shared).movedim(-1, 0)
+
+    def point(self, step: int) -> Point:
+        """Random states and actions beside the paths, at which the game is defined."""
+        distribution, domain, t = self.distribution, self.domain, step * self.stepper.h
+        visited = distribution.states[step]
+        visited = visited[torch.arange(self.paths, device=visited.device) % len(visited)]
+        x = distribution.shift(visited, self._noise(self.stepper.d))
+        x = distribution.defined(step, x, visited, self.strategy)
+        action = domain.toward(domain.start, self.strategy(t, x), 0.99)
+        size = torch.maximum(distribution.action_spread, distribution.action_scale)
+        action = domain.toward(action, action + size * self._noise(self.stepper.m), 0.5)
+        return x, self.stepper.clip(t, x, action)
+
+    @torch.no_grad()
+    def changes(self, x: Tensor, action: Tensor) -> list[int]:
+        """The steps at which the game differs from the step before, beyond a factor on a cost."""
+        stepper, x, action = self.stepper, x[:4], action[:4]
+        before, changed = stepper.move(0.0, x, action), [stepper.active.new_zeros(())]
+        for step in range(1, stepper.steps):
+            now, precision = stepper.move(step * stepper.h, x, action), stepper.precision
+            steady = same(before.mean, now.mean, precision)
+            for old, new in zip(before[1:3], now[1:3], strict=True):
+                if old is not None and new is not None:
+                    steady &= same(old, new, precision)
+                elif old is not new:
+                    steady &= False
+            self._note("varies_in_time", ~(steady & same(before.cost, now.cost, precision)))
+            changed.append(~(steady & common_factor(before.cost, now.cost, precision)[1]))
+            before = now
+        return torch.stack(changed).nonzero()[:, 0].tolist()
+
+    def dependence(self, t: float, x: Tensor, action: Tensor, cut: bool = True) -> None:
+        """With `cut`, no derivative passes through a mean over the players."""
+        stepper, leaves = (
+            self.stepper,
+            (x.detach().requires_grad_(), action.detach().requires_grad_()),
+        )
+        with torch.enable_grad(), stepper.recording_means(cut=cut) as calls:
+            move = stepper.move(t, *leaves)
+            running, final = len(calls), stepper.final_cost(leaves[0])
+        if move.own is not None:
+            own = (move.own != 0).any(0)
+            self.own_noise |= own.any(1) if stepper.mixes_noise else own
+        if move.common is not None:
+            self.common_noise |= (move.common != 0).any(0).any(0)
+
+        def felt(*parts: Tensor | None) -> list[Tensor]:
+            """`[paths, N]` twice: whose states and whose actions enter the players followed."""
+            terms = [part for part in parts if part is not None and part.requires_grad]
+            weights = []
+            for term in terms:
+                shape = (*followed.shape, *term.shape[2:])
+                random = 0.5 + torch.rand(shape, generator=self.source, device=x.device)
+                mask = followed[(..., *[None] * (term.dim() - 2))]
+                weights.append((random.to(x.dtype) * mask).sum_to_size(term.shape))
+            if not terms:
+                return [torch.zeros_like(followed)] * 2
+            grads = torch.autograd.grad(terms, leaves, weights, True, materialize_grads=True)
+            by_state, by_action = ((grad.nan_to_num(0) != 0).any(2) for grad in grads)
+            return [by_state, by_action & stepper.active]
+
+        followed = self.hops == 0
+        drift, noise, cost = felt(move.mean), felt(move.own, move.common), felt(move.cost, final)
+        self._note("moves_others", ((drift[1] | noise[1]) & ~followed).any())
+        self._note("costs_others", (cost[1] & ~followed).any())
+        self._note("controls_noise", noise[1].any())
+        self._note("varies_noise", (noise[0] | noise[1]).any())
+        for k, name in enumerate(("state_reach", "action_reach") if cut else ()):
+            self._note(name, self.hops.where(drift[k] | noise[k] | cost[k], 0.0).max())
+        if cut and calls:
+            sizes = [call.result[0].numel() for call in calls]
+            self.means = max(self.means, sum(sizes[:running]), sum(sizes[running:]))
+            self.dependence(t, x, action, cut=False)
+
+    @torch.no_grad()
+    def straightness(self, t: float, first: Point, last: Point) -> None:
+        """Along a line, a quadratic has no third difference, and an affine map no second."""
+        stepper, lines = self.stepper, max(2, min(_PATHS, 8 * _ENTRIES // first[0][0].numel()))
+        shares = torch.arange(4, device=stepper.device).to(stepper.dtype)[:, None, None, None] / 3
+        x, action = (
+            torch.lerp(a[:lines], b[:lines], shares) for a, b in zip(first, last, strict=True)
+        )
+        # Far from zero, rounding the points themselves bends a line by this share of its length.
+        offsets = (z.abs().amax((0, 1)) / z.diff(dim=0).abs().amax((0, 1)) for z in (x, action))
+        coarse = sum(offset.nan_to_num(0, 0, 0).max() for offset in offsets)
+        move = stepper.move(t, x.flatten(0, 1), action.flatten(0, 1))
+        for values, order, size in (
+            (move.mean - x.flatten(0, 1), 2, x.abs().amax((0, 1))),
+            (move.cost, 3, 0),
+            (stepper.final_cost(x.flatten(0, 1)), 3, 0),
+        ):
+            line = values.unflatten(0, (4, -1))
+            sizes = [line.diff(n, dim=0).abs().amax((0, 1)) for n in range(order + 1)]
+            rounding = _ROUNDING * stepper.precision * (sizes[0] + size + coarse * sizes[1])
+            self._note("bent", ~(sizes[order] <= _BEND * sizes[order - 1] + rounding).all())
