@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 _TABLES = ("edgelist", "matrix", "adjlist", "edge_index", "sif")
-_FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json")
+_FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json", "gal", "gwt", "tntp")
 _SWITCHES = ("directed", "reverse", "largest_component")
 _TABLE_FLAGS: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the text's encoding, such as cp1250"},

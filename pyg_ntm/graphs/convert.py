@@ -123,6 +123,8 @@ def _convert(
         with naming_file(source):
             edges = file_edges(source, weight, Options.given(file_options))
             adjacency, changes = simplify(edges, directed)
+        if not adjacency.nnz and len(edges.names) > 1:
+            changes.append(f"no edge was read: all {len(edges.names):,} players are isolated")
     else:
         _refuse_file_options(file_options)
         edges = memory_edges(source, weight, num_nodes)

@@ -22,6 +22,13 @@ _PACKINGS: dict[bytes, Callable[..., Any]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_BINARY_KINDS = {
+    rb"\xd0\xcf\x11\xe0": ("an old or encrypted Excel file", "save it as plain .xlsx or CSV"),
+    rb"(?s).{257}ustar[\0 ]": ("a tar archive", "unpack it, and give the file inside"),
+    rb"\0\0\x27\x0a": ("a shapefile", "save its regions' neighbours as GAL or GWT"),
+    rb"MATLAB \d\.\d MAT": ("a MATLAB file", "give as_graph the matrix from scipy.io.loadmat"),
+    rb"PAR1\x15|\x89HDF|SQLite format": ("a Parquet, HDF5 or SQLite file", "save it as CSV"),
+}
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its mark begins with UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -91,10 +98,9 @@ def _read_within_limit(stream: Any) -> bytes:
 
 def decode(content: bytes, options: Options, notes: list[str]) -> str:
     """The text, with plain line ends and without invisible marks."""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an old or encrypted Excel file: save it as plain .xlsx or CSV")
-    if content[257:263] in (b"ustar\0", b"ustar "):
-        raise ValueError("this is a tar archive: unpack it, and give the file inside")
+    for magic, (kind, remedy) in _BINARY_KINDS.items():
+        if re.match(magic, content):
+            raise ValueError(f"this is {kind}, which is not read: {remedy}")
     text = _decoded(content, options, notes)
     if text is None or "\0" in text.rstrip("\0"):
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyg_ntm.readers import headings
 from pyg_ntm.readers.edges import Edges, counted, listed, setting, wanted, weigh
-from pyg_ntm.readers.end_columns import pair_points
+from pyg_ntm.readers.end_columns import may_start_with_time, pair_points
 from pyg_ntm.readers.list_header import header_points, take_header
 from pyg_ntm.readers.margins import list_margins
 from pyg_ntm.readers.numbers import MISSING, is_number, whole_number
@@ -40,7 +40,7 @@ def list_readings(table: Table) -> Iterator[Reading]:
         else:
             pairs = {headings.named_ends(header, width, table.options.columns): 0}
         telling = any(map(headings.names_no_player, filter(None, header)))
-        says = 8 if headings.known_ends(header) else 2 * telling
+        says = 8 if headings.known_ends(header) else 7 if headings.twins(header) else 2 * telling
         for (a, b), points in pairs.items():
             meaning = f"edges such as {listed(body.rows[-1][a : a + 1] + body.rows[-1][b : b + 1])}"
             asked: dict[str, Any] = {"format": "edgelist", "columns": f"{a + 1},{b + 1}"}
@@ -56,12 +56,17 @@ def list_edges(table: Table, header: Row, ends: tuple[int, int]) -> Edges:
         raise ValueError("the graph is empty: there is a header, but no edge below it")
     if header:
         table.check_width(len(header))
-    elif options.columns is None:
-        _check_ragged(table)
+    elif options.columns is None and not table.even:
+        _check_ragged(table, ends)
     table.drop_total(lambda row: len({row[k] for k in ends if k < len(row)} - {""}) < 2)
     edges = _join(table, header, ends)
     if options.columns is None and options.format is None and not headings.known_ends(header):
-        _check_plausible(table, header, edges.names)
+        _check_plausible(table, header, edges)
+        if 0 in ends and not headings.twins(header) and may_start_with_time(table.rows, header):
+            edges.notes.append(
+                "the first column read as players, but it never falls, so it may be days or row "
+                f"numbers: if it is, set {setting('columns', '2,3')}"
+            )
 
     if not header and table.rows[0][-1].startswith("{") and len(table.rows[0]) == 3:
         _read_attributes(edges, table)
@@ -72,7 +77,9 @@ def list_edges(table: Table, header: Row, ends: tuple[int, int]) -> Edges:
             if not options.format and _drop_totals(table, edges, weights, bool(header)):
                 return list_edges(table, header, ends)
             edges.weight = weights() if wanted(weight) else None
-            edges.ignored = [header[column] if header else ""] if weight is None else []
+            # Among many columns without headings, nothing says which holds weights.
+            if weight is None and (header or ends == (0, 1) or len(table.rows[0]) == column + 1):
+                edges.ignored = [header[column] if header else ""]
         names = header or range(1, max(map(len, table.rows)) + 1)
         if unused := [name for k, name in enumerate(names) if name and k not in (*ends, column)]:
             edges.notes.append(
@@ -144,13 +151,13 @@ def _drop_totals(table: Table, edges: Edges, weights: Callable[[], Any], headed:
     if totals:
         table.keep(np.isin(ends, totals).sum(0) == 0)
         table.notes.append(
-            f"{listed(edges.names[k] for k in totals)} left out as the sum of the others: "
+            f"{listed(edges.names[k] for k in totals)} left out as the sum or mean of the others: "
             f"if it is a player, set {setting('format', 'edgelist')}"
         )
     return bool(totals)
 
 
-def _check_ragged(table: Table) -> None:
+def _check_ragged(table: Table, ends: tuple[int, int]) -> None:
     """Without a header, uneven rows may have names or numbers that hold the delimiter."""
     rows = table.rows
     widths = {width for width in map(len, rows) if width > 1}
@@ -163,18 +170,31 @@ def _check_ragged(table: Table) -> None:
     if steady and not split_number and (shortest > 2 or max(widths) == 3):
         return
     row = next(index for index, row in enumerate(rows) if len(row) > shortest)
-    rest = f"; if the first two cells are the two ends, set {setting('columns', '1,2')}"
+    # To name the ends helps only if every row has them, and its other cells are not players too.
+    players = {cell for k in ends for cell in table.column(k)}
+    spare = {cell for row in rows for cell in row[shortest:]}
+    helps = not split_number and max(ends) < shortest and players.isdisjoint(spare)
+    columns = setting("columns", f"{ends[0] + 1},{ends[1] + 1}")
+    rest = (
+        f"; if edges are such as {listed(rows[0][k] for k in ends)}, set {columns}" if helps else ""
+    )
     raise ValueError(
         f"{table.where(row)} has {len(rows[row])} cells ({listed(rows[row])}) where others have "
-        f"{shortest}: put quotes round a cell that holds the delimiter" + rest * (not split_number)
+        f"{shortest}: put quotes round a cell that holds the delimiter{rest}"
     )
 
 
-def _check_plausible(table: Table, header: Row, names: list[str]) -> None:
+def _check_plausible(table: Table, header: Row, edges: Edges) -> None:
     """Refuse what is more likely a broken matrix, or a table of something else."""
     rows, first = table.rows, table.rows[0]
+    if len(rows) > 1 and len(first) > 2 and np.array_equal(edges.source, edges.target):
+        raise ValueError(
+            f"no row joins two players, as the columns taken for its ends are equal in all "
+            f"({listed(first)}): name the two ends with {setting('columns')}"
+        )
+    names = edges.names
     numbers = [name for name in names[:1000] if is_number(name)]
-    fractions = 3 * sum(not name.lstrip("-").isdecimal() for name in numbers) >= len(names[:1000])
+    fractions = 3 * sum(whole_number(name) is None for name in numbers) >= len(names[:1000])
     # In a matrix, the first columns hold only 0 and 1, or often join 0 to 0.
     cells = [[whole_number(cell) for cell in row[:4]] for row in rows[:999] if len(row) > 1]
     marks = [{cell for row in cells for cell in row[k:]} for k in (1, 2)]

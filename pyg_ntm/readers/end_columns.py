@@ -5,13 +5,18 @@ import random
 import re
 from collections import Counter
 from itertools import combinations, compress
-from operator import eq
+from operator import eq, gt, lt
 
-from pyg_ntm.readers.headings import are_twins, known_ends, names_no_player
+from pyg_ntm.readers.headings import known_ends, names_no_player, twins
 from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
 from pyg_ntm.readers.table import Row, plain
 
-_COLUMNS = 40
+_COLUMNS, _ROWS = 40, 20_000  # that are looked at, at most
+# Above a column that counts the rows, these say that it numbers the edges.
+_OF_AN_EDGE = ("name", "line", "link", "branch", "arc", "pipe", "road", "number", "nr", "n")
+_WEEKDAY = re.compile(
+    r"(?i)(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|day ?\d+"
+)
 _NO_NAME = re.compile(r"<?-+>?|→")
 
 
@@ -36,7 +41,7 @@ class Column:
         self.rising = self.values == sorted(self.values)
         self.timelike = self._timelike() if self.values else 0
         self.doubt = 8 * self.cells.count("") / len(rows) + 16 * (not some and "NA" not in blank)
-        if 4 * sum(bool(DATE.fullmatch(cell)) for cell in some) > 3 * len(some):
+        if 4 * sum(bool(DATE.fullmatch(c) or _WEEKDAY.fullmatch(c)) for c in some) > 3 * len(some):
             self.doubt += 14
         elif not self.worded and not self.whole:
             self.doubt += 8
@@ -66,11 +71,30 @@ def overlap(one: set, other: set) -> float:
     return 2 * len(one & other) / max(len(one) + len(other), 1)
 
 
+def may_start_with_time(rows: list[Row], header: Row) -> bool:
+    """Whether the first column may be days or row numbers, before two ends that are numbers.
+
+    Such a column never falls, but neither do the sources of a list that is sorted by them.
+    """
+    numbers = [tuple(map(whole_number, row[:3])) for row in rows[:_ROWS] if len(row) > 2]
+    if len(numbers) < 3 or any(None in row or row[1] == row[2] for row in numbers):
+        return False
+    first, second, third = zip(*numbers, strict=True)
+    if list(first) != sorted(first) or (header and len(set(first)) < len(first)):
+        return False
+    shared, usual = overlap(set(second), set(third)), overlap(set(first), set(second))
+    is_sorted_list = all(map(lt, first, second)) or all(map(gt, first, second))
+    if len(set(first)) == len(first) and usual > (0.3 if is_sorted_list else 0.9):
+        return False  # Each player has a row, with its parent in a tree or its successor.
+    return shared > (max(usual, 0.3) if is_sorted_list else 0.3)
+
+
 def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int], float]:
     """Points for each (source, target), of which the best has 0."""
     known = known_ends(header)
     if width < 3 or not rows:
         return {known or (0, 1): 0.0}
+    timed = may_start_with_time(rows, header)
     # Names meet in a sample as birthdays do, so that it need only grow as the root of the table.
     sampled = min((1000 + 10 * math.isqrt(len(rows))) / len(rows), 1)
     drawn = random.Random(0).sample(range(len(rows)), round(sampled * len(rows)))
@@ -80,25 +104,41 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     other = [bool(header) and names_no_player(header[k]) for k in range(width)]
     # Where nothing else tells, the ends are the first two columns that may hold names.
     lead, one, two = (columns[k] for k in range(3))
+    paired = [pair for pair in twins(header) if max(pair) in columns]
+    if lead.worded and lead.names & one.names:  # Then a later pair of numbers describes the ends.
+        paired = [pair for pair in paired if min(pair) < 2 or columns[pair[0]].worded]
     named_next = lead.whole and one.worded and one.names & two.names
     dated = (named_next or (header and lead.doubt >= 6)) and not lead.names & one.names
+    counts_rows = lead.rising and len(lead.values) == len(rows) and is_dense(lead.values, sampled)
     # A column that only counts the rows shares its numbers with numbered players by chance.
-    serial = lead.rising and len(lead.values) == len(rows) > 9 and is_dense(lead.values, sampled)
+    serial = counts_rows and len(rows) > 9
     serial = serial and overlap(set(one.names), set(two.names)) > 0.7 * one.seen
+    serial |= counts_rows and (bool(paired) or (timed and words[0] in _OF_AN_EDGE))
     first = [k for k in columns if not other[k] and (k or not dated)][:2]
+    likely = {tuple(first) if first[1:] else (0, 1)}
+    loops = any(map(eq, lead.cells, one.cells))
+    may_be_tree = not (loops or header) and len(one.names.keys() - lead.names.keys()) == 1
+    timed &= not (counts_rows and may_be_tree)
+    if any(set(pair) & set(first) for pair in paired) or (serial and (timed or paired)):
+        likely.clear()
+    likely.update(tuple(sorted(pair)) for pair in paired)
+    if timed and (serial or (len(rows) > 5 and loops)):
+        likely.add((1, 2))
     points = {}
     for a, b in combinations(columns, 2):
-        value = _data_points(columns[a], columns[b], [a, b] == (first if first[1:] else [0, 1]))
+        value = _data_points(columns[a], columns[b], (a, b) in likely)
         value -= max(columns[a].doubt, columns[b].doubt) + 0.3 * min(a, 5) + 0.5 * min(b - a - 1, 2)
         ratings = a > 1 and not header and all(columns[k].digits for k in (a, b))
         value -= 4 * (a == 0 and serial) + 4 * ratings
-        value += 3 * are_twins(words[a], words[b]) + 6 * ({words[a], words[b]} == {"i", "j"})
+        value += 6 * ((a, b) in paired or (b, a) in paired or {words[a], words[b]} == {"i", "j"})
         value -= 4 * sum(other[k] and words[k] != "id" for k in (a, b))
         if b == a + 2 and (middle := columns.get(a + 1)):  # A relation may stand between them.
             is_relation = middle.worded and len(middle.names) <= min(len(rows) / 2, 3)
             value += 1.5 if is_relation else -2 * (columns[a].whole and not header)
         if known and {a, b} == set(known):
             (a, b), value = known, value + 20 - 14 * min(columns[a].timelike, columns[b].timelike)
+        elif (b, a) in paired:
+            a, b = b, a
         points[a, b] = value
     best = max(points.values())
     return {pair: value - best for pair, value in points.items()}

@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tokenize import TokenError
@@ -12,6 +13,7 @@ import numpy as np
 from pyg_ntm.readers.decoding import decode, read_bytes
 from pyg_ntm.readers.delimited_text import text_table
 from pyg_ntm.readers.edges import Edges
+from pyg_ntm.readers.geography import gal_edges, gwt_edges, tntp_edges
 from pyg_ntm.readers.gml import gml_edges
 from pyg_ntm.readers.graphml_gexf import xml_edges
 from pyg_ntm.readers.headings import known_ends
@@ -25,14 +27,21 @@ from pyg_ntm.readers.table import Row, Table
 from pyg_ntm.readers.workbook import is_workbook, workbook_table
 
 _READERS = {
+    "gal": gal_edges,
     "gexf": xml_edges,
     "gml": gml_edges,
     "graphml": xml_edges,
+    "gwt": gwt_edges,
     "json": json_edges,
     "mtx": matrix_market_edges,
     "pajek": pajek_edges,
+    "tntp": tntp_edges,
 }
+_SPATIAL = r"\s*0 +\d+ +[^\d\s]\S* +[^\d\s]\S* *\n"  # 0, the size, a map's name and its key
 _SIGNATURES = {
+    "gal": re.compile(_SPATIAL + r"\S+ \d+ *\n"),
+    "gwt": re.compile(_SPATIAL + r"\S+ \S+ +\S+ *\n"),
+    "tntp": re.compile(r"(?:[^\n]*\n){0,20}?[ \t]*<NUMBER OF (?:ZONES|NODES)>"),
     "json": re.compile(r'\s*(?:\{\s*"|\[\s*[\[{])'),
     "graphml": re.compile(r"\s*<(?:[?!]|(?:\w+:)?(?:graphml|gexf|html)\b)", re.IGNORECASE),
     "mtx": BANNER,
@@ -45,8 +54,14 @@ _FOREIGN = {
     "GDF": re.compile(r"\s*nodedef>", re.IGNORECASE),
     "UCINET DL": re.compile(r"\s*dl[\s,]+n\w?\s*=", re.IGNORECASE),
     "DIMACS": re.compile(r"(?:c(?: [^\n]*)?\n)*p (?:edge|sp|col|max|min) \d+ \d+"),
+    "MATPOWER": re.compile(r"(?:[^\n]*\n){0,200}?\s?(?:function mpc\b|mpc\.\w+ *=)"),
+    "IEEE Common Data Format": re.compile(r"[^\n]*\nBUS DATA FOLLOWS"),
+    "PSS/E": re.compile(r"(?is).*\n *0 */ *end of (?:bus|system-wide) data"),
+    "EPANET and SWMM": re.compile(r"(?is)\s*[\[;].*\[(?:junctions|pipes|conduits)\]"),
+    "TSPLIB": re.compile(r"(?s)\s*NAME *:.*\nEDGE_WEIGHT_TYPE"),
+    "GeoJSON": re.compile(r'(?s)\s*\{.{0,999}"type"\s*:\s*"FeatureCollection"'),
 }
-_SUFFIXES = {".gexf", ".gml", ".graphml", ".mtx", ".pajek", ".adjlist", ".sif"}
+_SUFFIXES = {f".{name}" for name in (*_READERS, "adjlist", "sif") if name != "json"}
 _FOREIGN_SUFFIXES = {".lgl", ".mat", ".pkl", ".pickle", ".gpickle", ".parquet"}
 _TABLE_OPTIONS = ("delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 
@@ -85,10 +100,12 @@ def _find_format(path: Path, text: str, options: Options) -> str | None:
             return name
     suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
     if foreign or suffix in _FOREIGN_SUFFIXES:
-        raise ValueError(
-            f"{foreign[0] if foreign else suffix} files are not read: export an edge list, "
-            f"GraphML or GML, or if this is one of those set {options.flag('format')}"
-        )
+        kind = foreign[0] if foreign else suffix
+        raise ValueError(f"{kind} files are not read: export an edge list, GraphML or GML")
+    if re.match(r"\s*\d+\s*\n\S+ \d+\s*\n", start):  # GAL's old header is a number alone.
+        with suppress(ValueError):
+            if len(gal_edges(text, None).source):
+                return "gal"
     return suffix[1:] if suffix in _SUFFIXES and not options.columns else None
 
 

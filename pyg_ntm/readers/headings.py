@@ -1,6 +1,7 @@
 """What a list's headings say of its columns."""
 
 import re
+from collections import defaultdict
 from typing import Any
 
 from pyg_ntm.readers.edges import WEIGHT_NAMES, listed, setting, wanted
@@ -25,10 +26,23 @@ _FIELD_ROLES = _roles(
     "parent/child infector/infectee infector/infected infector/case infector/id caller/callee "
     "citing/cited follower/followee",
 )
+_PAIRS = [
+    tuple(pair.split("/"))
+    for pair in (
+        *("0/1", "1/2", "a/b", "i/j", "o/d", "u/v", "f/t", "from/to", "start/end", "init/term"),
+        *("source/target", "src/dst", "origin/destination", "tail/head"),
+    )
+]
+_MARK = "|".join(sorted({mark for pair in _PAIRS for mark in pair}, key=len, reverse=True))
+_MARKED = [
+    re.compile(rf"(?P<stem>.*?\D)(?P<mark>{_MARK}|[\dc])"),
+    re.compile(rf"(?P<mark>{_MARK}|c)(?P<stem>\D+)"),
+]
 AMOUNTS = (*map(plain, WEIGHT_NAMES), "weights", "w", "amount", "exposure", "strength", "count")
 _NOT_ENDS = {"", "id", "index", "no", "row", "edge", "edgeid", "unnamed0", "date", "year", "time"}
 _TIMES = {"timestamp", "period", "quarter", "month", "week", "day", "wave", "step", "relation"}
 _TRAITS = {"age", "sex", "gender", "lat", "lon", "date", "duration", "minutes", "distance"}
+_QUANTITIES = {"cost", "price", "flow", "size", "score", "rate", "pop", "gdp", "length", "kv"}
 
 
 def known_ends(row: Row, roles: Any = _NETWORK_ROLES + _FIELD_ROLES) -> tuple[int, int] | None:
@@ -57,9 +71,22 @@ def names_no_player(heading: str) -> bool:
     return plain(heading) in (*_NOT_ENDS, *_TIMES, *AMOUNTS) or last in _TRAITS
 
 
-def are_twins(one: str, other: str) -> bool:
-    """Whether two plain headings differ as bank1 and bank2 do, or iso_o and iso_d."""
-    return one[:-1] == other[:-1] and one[-1:] + other[-1:] in ("12", "ab", "ij", "od", "uv")
+def twins(header: Row) -> list[tuple[int, int]]:
+    """The columns whose headings differ only in a pair of marks, as bus0 and bus1 do.
+
+    Those of a quantity (year1, year2) do not count, nor two of a longer series (V1, V2, V3).
+    """
+    marked: dict[str, dict[str, int]] = defaultdict(dict)
+    for k, word in enumerate(map(plain, header[:100])):
+        for found in filter(None, (pattern.fullmatch(word) for pattern in _MARKED)):
+            marked[found["stem"]][found["mark"]] = k
+    return [
+        (marks[one], marks[other])
+        for stem, marks in marked.items()
+        for one, other in _PAIRS
+        if marks.keys() == {one, other}
+        and (stem == "id" or not (stem in _QUANTITIES or names_no_player(stem)))
+    ]
 
 
 def named_ends(header: Row, width: int, columns: Any) -> tuple[int, int]:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from functools import partial
 
-from pyg_ntm.readers.headings import AMOUNTS, are_twins, known_ends, names_no_player
+from pyg_ntm.readers.headings import AMOUNTS, known_ends, names_no_player, twins
 from pyg_ntm.readers.numbers import is_number
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.player_names import visible
@@ -47,6 +47,11 @@ def header_points(table: Table) -> tuple[int, float]:
             return True  # Matrix Market's line of sizes, left without its banner.
         if table.delimiter == " " and len(row) > width:
             return not all(seen[cell] > 1 or is_number(cell) for cell in row[:2])
+        if len(row) > width and is_foreign(row):  # It may be a header over empty last columns.
+            below = rows[rows.index(row) + 1 :][:200]
+            asked = options.header and not is_foreign(below[0])
+            if asked or twins(row) or _stands_out(row[:width], below, True):
+                return False
         return len(row) != width and is_foreign(row) and not all(map(is_number, row[2:] or "x"))
 
     start, last = 0, min(TITLE_ROWS, len(rows) - 1)
@@ -119,7 +124,7 @@ def _lone_row_points(first: Row, below: list[Row]) -> float:
     words = [plain(cell) for cell in (*first, "")[:2]]
     if all(_shape(cell) in shapes for cell in first[:2]) and first[:2] not in _LETTERS:
         return -10
-    if are_twins(*words) or all(_NUMBERED.fullmatch(w) or names_no_player(w) for w in words):
+    if twins(first) or all(_NUMBERED.fullmatch(w) or names_no_player(w) for w in words):
         return 3
     if any(others[cell] for cell in first[2:]):
         return -10

@@ -1,4 +1,4 @@
-"""Totals that pass for players: a row or a column that is the sum of the others."""
+"""Margins that pass for players: a row or a column that is the sum or the mean of the others."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 # Published sums are rounded apart from their terms.
 _OF_ITS_ROW, _OF_THE_LARGEST = 0.01, 0.002
+_OF_A_MEAN = 0.02
 
 
 def find_margins(matrix: sp.csr_array, extras: Sequence[int] = ()) -> set[int]:
@@ -16,6 +17,23 @@ def find_margins(matrix: sp.csr_array, extras: Sequence[int] = ()) -> set[int]:
     columns, rows = _sum_columns(matrix, extras), _sum_columns(matrix.T.tocsr(), extras)
     sources, targets = (set(np.unique(side).tolist()) for side in matrix.nonzero())
     return (columns & rows) | (columns - sources) | (rows - targets)
+
+
+def holds_means(matrix: sp.csr_array, k: int) -> bool:
+    """Whether row and column `k` each hold the means of the others, or nothing.
+
+    A mean may be over all cells, all off the diagonal, or all that are not zero.
+    """
+    rest, varied = np.delete(np.arange(matrix.shape[0]), k), False
+    for side in (matrix, matrix.T.tocsr()) if len(rest) > 2 else ():
+        body, margin = side[rest][:, rest], side[rest][:, [k]].toarray()[:, 0]
+        counts = (len(rest), len(rest) - 1, (body != 0).sum(1).clip(1))
+        if margin.any():
+            if not any(np.allclose(margin, body.sum(1) / n, _OF_A_MEAN, 0) for n in counts):
+                return False
+            # Where a row's weights are all alike, any player that is tied to everybody fits.
+            varied |= not np.allclose(body.data, np.repeat(margin, np.diff(body.indptr)), 0.1, 0)
+    return varied
 
 
 def list_margins(ends: np.ndarray, weights: Callable[[], np.ndarray], headed: bool) -> set[int]:
@@ -28,7 +46,8 @@ def list_margins(ends: np.ndarray, weights: Callable[[], np.ndarray], headed: bo
                 return set(ends[:, row])
     if all(one.max() < np.count_nonzero(other) - 1 for one, other in (sides, sides[::-1])):
         return set()  # A total is tied to everybody.
-    return find_margins(sp.csr_array((weights(), tuple(ends)), shape=(len(sides[0]),) * 2))
+    matrix = sp.csr_array((weights(), tuple(ends)), shape=(len(sides[0]),) * 2)
+    return find_margins(matrix) or {k for k in ends[:, -1].tolist() if holds_means(matrix, k)}
 
 
 def _sum_columns(matrix: sp.csr_array, extras: Sequence[int]) -> set[int]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyg_ntm.readers.edges import Edges, listed, setting
-from pyg_ntm.readers.margins import find_margins
+from pyg_ntm.readers.margins import find_margins, holds_means
 from pyg_ntm.readers.matrix_edges import matrix_edges
 from pyg_ntm.readers.numbers import MISSING, is_number, parse_numbers, whole_number
 from pyg_ntm.readers.player_names import visible
@@ -20,6 +20,7 @@ from pyg_ntm.readers.table import TOTALS, Row, Table, plain
 
 _NO_EDGE = frozenset({"", "-", "–", "—", ".", "0", "0.0", "0,0", "FALSE", "False", "false"})
 _TRUE = frozenset({"TRUE", "True", "true"})
+_MEAN = re.compile(r"(?:row|col|column|grand)?(?:mean|average|avg|median|mittelwert)s?")
 # Ever looser spellings of a label. R turns 'Bank A' into Bank.A, and 7 into X7.
 _SPELLINGS: tuple[Callable[[str], Any], ...] = (
     str,
@@ -132,8 +133,10 @@ def _entries(
 
 
 def _totals(matrix: sp.csr_array, names: list[str], both: set[int]) -> set[int]:
-    """Sums of all the other rows or columns, or of the players' alone, and what is so called."""
-    found = find_margins(matrix)
+    """Sums and means of the other rows or columns, or of the players', and what is so called."""
+    found = find_margins(matrix) | {
+        k for k, name in enumerate(names) if _MEAN.fullmatch(plain(name))
+    }
     for k, name in enumerate(names):
         if name == "All" or not {plain(name), *name.casefold().split()}.isdisjoint(TOTALS):
             # A firm may be called Total, but it has no grand total, nor every largest entry.
@@ -147,7 +150,9 @@ def _totals(matrix: sp.csr_array, names: list[str], both: set[int]) -> set[int]:
         part = [k for k in labels if k not in found]
         extras = [place for place, k in enumerate(part) if k not in both]
         found |= {part[k] for k in find_margins(matrix[part][:, part], extras)}
-    return found
+    core = sorted(both - found)
+    # Only at an edge of the table: in a smooth matrix, the middle row is the mean of the others.
+    return found | {core[k] for k in (0, -1) if core and holds_means(matrix[core][:, core], k)}
 
 
 def _one_sided(rows: list[str], columns: list[str], few: bool, square: str, insisted: Any) -> str:

@@ -8,7 +8,7 @@ from pyg_ntm.readers.edges import setting
 from pyg_ntm.runtime import checks
 
 _TABLES = ("edgelist", "matrix", "adjlist", "edge_index", "sif")
-FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json")
+FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json", "gal", "gwt", "tntp")
 GRAPH_KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
 KEYWORDS = ("format", "encoding", "delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}

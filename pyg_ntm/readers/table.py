@@ -38,9 +38,12 @@ class Table:
     notes: list[str] = field(default_factory=list)
     #: What `lines` counts.
     unit: str = "line"
+    #: Whether all rows had the same number of cells, with the empty ones at their ends.
+    even: bool = False
 
     def tidy(self) -> "Table":
         """Remove empty cells at the ends of rows, empty rows, ruled lines and the left margin."""
+        self.even = self.delimiter is None or len({len(row) for row in self.rows if any(row)}) == 1
         if not all(row and row[-1] for row in self.rows):
             self.rows = list(map(trimmed, self.rows))
             self.keep(map(bool, self.rows))
