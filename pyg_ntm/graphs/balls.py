@@ -12,7 +12,7 @@ _PAIRS_FOR_AN_EDGE, _FEW_PAIRS = 40, 2_000_000
 def links(graph: Data) -> sp.csr_array:
     """The normalised adjacency with directions dropped. Even an edge of weight 0 counts."""
     row, col = graph.edge_index.cpu().numpy()
-    weight = graph.edge_weight.cpu().double().numpy()
+    weight = graph.edge_weight.detach().cpu().double().numpy()
     weight = weight + (1e-3 * weight.mean() if weight.any() else 1.0)
     matrix = sp.csr_array((weight, (row, col)), shape=(graph.num_nodes,) * 2)
     matrix = sp.csr_array(matrix.maximum(matrix.T))

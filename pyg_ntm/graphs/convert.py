@@ -9,6 +9,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor
 from torch_geometric.data import Data
 
+from pyg_ntm.graphs.learned_weights import merged_weights
 from pyg_ntm.graphs.objects import carries_directions, carries_weights, memory_edges
 from pyg_ntm.graphs.simplify import keep_largest_component, simplify
 from pyg_ntm.readers.decoding import naming_file
@@ -58,6 +59,7 @@ def as_graph(
         A ``Data`` on the source's device, with ``edge_index`` (sorted by source and then target;
         a two-way edge stands twice), ``edge_weight`` (float64), ``num_nodes`` and ``names`` (the
         source's own labels, in the source's order). With directions it has ``directed=True``.
+        Weights that require a gradient keep it, and their edges stay even where they are 0.
 
     Raises:
         ValueError: If the graph is empty, a weight is negative or not finite, or a file is
@@ -146,9 +148,17 @@ def _convert(
     edge_index[0] = np.repeat(np.arange(len(names)), np.diff(adjacency.indptr))
     edge_index[1] = adjacency.indices
     device = held.device if isinstance(held, torch.Tensor) else None
+    edge_weight = torch.from_numpy(adjacency.data.copy()).to(device)
+    if edges.learned is not None and adjacency.nnz:
+        number = {name: k for k, name in enumerate(edges.names)} if largest_component else None
+        kept = edge_index if number is None else np.array([number[n] for n in names])[edge_index]
+        ends = np.stack([edges.target, edges.source] if reverse else [edges.source, edges.target])
+        edge_weight = merged_weights(edges.learned, ends.astype(np.int64), kept, directed).to(
+            device
+        )
     graph = Data(
         edge_index=torch.from_numpy(edge_index).to(device),
-        edge_weight=torch.from_numpy(adjacency.data.copy()).to(device),
+        edge_weight=edge_weight,
         num_nodes=len(names),
         names=names,
     )

@@ -20,7 +20,7 @@ from pyg_ntm.graphs.sparse_product import SparseProduct
 def weight_matrix(graph: Data) -> sp.csr_array:
     """Row v holds the weights with which v sees the others, in a graph that `as_graph` made."""
     source, target = graph.edge_index.cpu().numpy()
-    weight = graph.edge_weight.cpu().double().numpy()
+    weight = graph.edge_weight.detach().cpu().double().numpy()
     matrix = sp.csr_array((weight, (target, source)), shape=(graph.num_nodes, graph.num_nodes))
     matrix.eliminate_zeros()
     return matrix

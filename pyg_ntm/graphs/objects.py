@@ -35,7 +35,11 @@ def memory_edges(source: Any, weight: Any, num_nodes: int | None) -> Edges:
     if isinstance(source, Data):
         return _from_data(source, weight)
     if isinstance(source, torch.Tensor):
-        return matrix_edges(_tensor_matrix(source), weight)
+        edges = matrix_edges(_tensor_matrix(source), weight)
+        if source.requires_grad and edges.weight is not None:
+            ends = torch.from_numpy(np.stack([edges.source, edges.target])).to(source.device)
+            edges.learned = source.to_dense()[ends[0], ends[1]]
+        return edges
     if sp.issparse(source) or isinstance(source, np.ndarray):
         return matrix_edges(source, weight)
     raise ValueError(
@@ -117,7 +121,7 @@ def _from_edge_index(edge_index: torch.Tensor, weight: Any, num_nodes: int | Non
     check_size(players)
     edges = Edges(list(range(players)), source, target, directed=True)
     if _is_array(weight):
-        edges.weight = _edge_values(weight, len(source), "weight")
+        _attach_values(edges, weight, "weight")
     elif wanted(weight):
         raise ValueError(
             f"an edge_index has no weights for weight={weight!r} to name: "
@@ -126,18 +130,20 @@ def _from_edge_index(edge_index: torch.Tensor, weight: Any, num_nodes: int | Non
     return edges
 
 
-def _edge_values(values: Any, edges: int, name: str) -> np.ndarray:
+def _attach_values(edges: Edges, values: Any, name: str) -> None:
+    count = len(edges.source)
     if isinstance(values, torch.Tensor):
+        edges.learned = values if values.requires_grad else None
         values = values.detach().cpu().double().numpy()
     try:
         values = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold one number for each edge") from None
-    if values.shape not in ((edges,), (edges, 1)):
+    if values.shape not in ((count,), (count, 1)):
         raise ValueError(
-            f"{name} must hold one number for each of the {edges} edges, got shape {values.shape}"
+            f"{name} must hold one number for each of the {count} edges, got shape {values.shape}"
         )
-    return values.reshape(edges)
+    edges.weight = values.reshape(count)
 
 
 def _from_data(data: Data, weight: Any) -> Edges:
@@ -170,7 +176,9 @@ def _from_data(data: Data, weight: Any) -> Edges:
         weight = "edge_attr"
     key, edges.ignored = choose_attribute(weight, keys)
     if key is not None:
-        edges.weight = _edge_values(data[key], len(edges.source), key)
+        _attach_values(edges, data[key], key)
+    elif weight is None and getattr(data.edge_weight, "requires_grad", False):
+        edges.notes.append("edge_weight requires a gradient, but is not used: pass weight=True")
     return edges
 
 

@@ -19,6 +19,8 @@ def simplify(edges: Edges, directed: bool) -> tuple[sp.csr_array, list[str]]:
     notes = []
 
     loops = source == target
+    if edges.learned is not None:  # an edge of weight 0 has a derivative, and so stays
+        weight = np.maximum(weight, np.finfo(np.float64).tiny)
     zeros = (weight == 0) & ~loops
     if loops.any():
         notes.append(f"{counted(int(loops.sum()), 'self-loop')} removed")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from pyg_ntm.graphs import as_graph
+from pyg_ntm.graphs import as_graph, learned_weights
 from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.model import dynamics, population, rules
 from pyg_ntm.model.grid import time_grid
@@ -95,6 +95,10 @@ class Game:
         self.names: list[Any] = self.graph.names
         self.device: torch.device = self.graph.edge_index.device
         self.action_bounds = action_bounds
+        # An attribute, so that it is converted and detached along with the game's other tensors.
+        self._learned_weights = (
+            self.graph.edge_weight if self.graph.edge_weight.requires_grad else None
+        )
         self._laplacian = Laplacian(self.graph)
         self._mean_over_edges = NeighbourMean(self.graph)
         self._declared = rules.Rules(
@@ -170,14 +174,24 @@ class Game:
 
         Where degrees differ, it is not zero on equal states; ``x - neighbour_mean(x)`` is.
         """
-        return dynamics.apply_laplacian(self._laplacian, x)
+        product = dynamics.apply_laplacian(self._laplacian, x)
+        return self._by_weights(product, x, learned_weights.laplacian_entries)
 
     def neighbour_mean(self, x: Tensor) -> Tensor:
         """The mean of ``[paths, N, ...]`` over each node's neighbours, by the edges' weights.
 
         An edge from u to v makes u a neighbour of v. A node with none gets its own value.
         """
-        return self._mean_over_edges(x)
+        return self._by_weights(self._mean_over_edges(x), x, learned_weights.mean_entries)
+
+    def _by_weights(self, product: Tensor, x: Tensor, entries: Callable[..., Tensor]) -> Tensor:
+        """`product`, on the autograd graph of the edges' weights if they have one."""
+        weights = self._learned_weights
+        if weights is None or not (weights.requires_grad and torch.is_grad_enabled()):
+            return product
+        index = self.graph.edge_index
+        values = entries(index, weights, self.num_players)
+        return learned_weights.with_gradient(product, x.to(product.dtype), index, values)
 
     def population_mean(self, values: Tensor, weights: Any = None) -> Tensor:
         """The mean of ``[paths, N, ...]`` over all nodes, as ``[paths, 1, ...]``.

@@ -292,6 +292,20 @@ class Stepper:
                     groups = torch.cat([groups, weights[:, new[0]]], 1)
         return groups if groups is None else groups.contiguous()
 
+    @functools.cached_property
+    @torch.enable_grad()
+    def uses_gradients(self) -> bool:
+        """Whether any step uses a tensor that requires a gradient, if this is `differentiable`."""
+        x = self.initial(1, 0)
+        parts = [x, self.decay, self.floor, self.ceiling, self.final_cost(x.detach())]
+        for step in range(1 if self.endless else self.steps):
+            t = step * self.h
+            parts += self.move(t, x, action := self.act(self.idle, t, x))
+            if rules.has_gradient([*parts, action]):
+                return True
+            parts.clear()
+        return False
+
     def columns(self, call: population.MeanCall) -> Tensor:
         """`[k]`: which columns of `groups` are the weights of `call`."""
         assert self.groups is not None

@@ -27,7 +27,7 @@ class _FixedChebConv(ChebConv):
 
     def __init__(self, in_channels: int, out_channels: int, graph: Data, largest: float) -> None:
         super().__init__(in_channels, out_channels, K=2)
-        weight = graph.edge_weight.float()
+        weight = graph.edge_weight.detach().float()
         index, norm = super().__norm__(
             graph.edge_index, graph.num_nodes, weight, "sym", torch.tensor(largest), weight.dtype
         )
@@ -45,7 +45,9 @@ class Spectral(nn.Module):
         super().__init__()
         graph = as_graph(graph, directed=False) if "directed" in graph else graph
         fan_ins = [sizes[0], *[width] * (depth - 1)]
-        index, weight = gcn_norm(graph.edge_index, graph.edge_weight.float(), graph.num_nodes)
+        index, weight = gcn_norm(
+            graph.edge_index, graph.edge_weight.detach().float(), graph.num_nodes
+        )
         self.register_buffer("index", index)
         self.register_buffer("weight", weight)
         if kind == "cheb":

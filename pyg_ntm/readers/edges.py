@@ -31,6 +31,8 @@ class Edges:
     notes: list[str] = field(default_factory=list)
     #: Where edge number i stands in its file, as "line 7".
     locate: Callable[[int], str] | None = None
+    #: The weights as they were given, if that is a tensor which requires a gradient.
+    learned: Any = None
 
     def set_directions(self, one_way: np.ndarray) -> None:
         """Among one-way edges, a two-way edge is one in each direction."""

@@ -195,5 +195,5 @@ def chebyshev_filters(laplacian: Tensor) -> Tensor:
 
 def kipf_filters(graph: Data) -> Tensor:
     """The normalised adjacency matrix with self-loops, as `GCNConv` forms it."""
-    edges = gcn_norm(graph.edge_index, graph.edge_weight, graph.num_nodes)
+    edges = gcn_norm(graph.edge_index, graph.edge_weight.detach(), graph.num_nodes)
     return to_dense_adj(edges[0], edge_attr=edges[1], max_num_nodes=graph.num_nodes)

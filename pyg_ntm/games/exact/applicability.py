@@ -43,3 +43,7 @@ def require_unchanged(game: Game, original: type[Game]) -> None:
 def by_player(game: Game, value: Coefficient) -> Tensor:
     """A parameter as `[N]` in float64 on the CPU, where exact answers are computed."""
     return torch.as_tensor(value, dtype=torch.float64).detach().cpu().expand(game.num_players)
+
+
+def spread_of(game: Game) -> float:
+    return by_player(game, game.spread)[0].item()

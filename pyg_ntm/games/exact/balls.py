@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from pyg_ntm.games.exact.applicability import by_player
+from pyg_ntm.games.exact.applicability import by_player, spread_of
 from pyg_ntm.games.exact.euler import nash_gains
 from pyg_ntm.games.exact.twins import Twins
 from pyg_ntm.games.exact.values import Matrices
@@ -46,12 +46,12 @@ class Neighbourhoods:
 
     def __init__(self, game: Interbank) -> None:
         self._hops, self._horizon = game.hops, game.horizon
-        self._initial, self._noise = game.spread**2 / 3, by_player(game, game.sigma) ** 2
+        self._initial, self._noise = spread_of(game) ** 2 / 3, by_player(game, game.sigma) ** 2
         self._parameters = [by_player(game, p) for p in (game.a, game.q, game.eps, game.c)]
         average = sp.csr_array(sp.eye_array(game.num_players) - laplacian_matrix(game.graph))
         self.twins = Twins(average, [p.numpy() for p in self._parameters])
         self._average = sp.csr_array(self.twins.basis @ average @ self.twins.basis.T)
-        ends, weights = game.graph.edge_index[0].cpu(), game.graph.edge_weight.cpu()
+        ends, weights = game.graph.edge_index[0].cpu(), game.graph.edge_weight.detach().cpu()
         self._level = self.twins.basis @ np.sqrt(np.bincount(ends, weights, game.num_players))
 
     def ties(self, centre: int, size: int) -> tuple[np.ndarray, np.ndarray]:

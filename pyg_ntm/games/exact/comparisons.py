@@ -6,7 +6,7 @@ All are of the linear-quadratic game on an Euler grid, and meant for small games
 import torch
 from torch import Tensor
 
-from pyg_ntm.games.exact.applicability import by_player, require_unchanged
+from pyg_ntm.games.exact.applicability import by_player, require_unchanged, spread_of
 from pyg_ntm.games.exact.euler import stage_gain
 from pyg_ntm.games.exact.linear import LinearSolution
 from pyg_ntm.games.exact.values import Matrices, require_room
@@ -32,7 +32,7 @@ class _Grid:
 def _initial_variance(game: Game) -> float:
     if type(game).initial_state is not Game.initial_state:
         raise ValueError("exact costs need the default initial states, and this game draws its own")
-    return game.spread**2 / 3
+    return spread_of(game) ** 2 / 3
 
 
 def expected_costs(solution: LinearSolution) -> Tensor:

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from pyg_ntm.games.exact.applicability import by_player
+from pyg_ntm.games.exact.applicability import by_player, spread_of
 from pyg_ntm.games.exact.time_grid import ExactSolution, step_at
 from pyg_ntm.games.interbank import Interbank
 
@@ -35,7 +35,7 @@ class _Pair:
             for value in (game.a, game.sigma, game.q, game.eps, game.c)
         )
         self.a, self.variance, self.horizon = a.sum(), np.sum(sigma**2), game.horizon
-        size = 2 * game.spread + math.sqrt(self.variance * game.horizon) or 1.0
+        size = 2 * spread_of(game) + math.sqrt(self.variance * game.horizon) or 1.0
         # The gap that one Euler step's cube wipes out. Beyond it the scheme is soon chaotic.
         overshoot = math.sqrt(steps / (self.a * game.horizon)) if steps and self.a else math.inf
         if steps and 6 * math.sqrt(self.variance * game.horizon / steps) > overshoot:
