@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyg_ntm.equilibrium import version_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "pyg_ntm"
 _RECORD = "record"  # a tensor of UTF-8 bytes: a million names would overflow the header
 

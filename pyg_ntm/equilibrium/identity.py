@@ -15,17 +15,19 @@ from pyg_ntm.graphs import as_graph
 from pyg_ntm.graphs.laplacian import is_directed
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.rules import check_bounds
+from pyg_ntm.model.rules import as_float64, bound_functions, constant_bounds
 from pyg_ntm.model.solution import Solution
 
 # A file can name only these. Nothing that it names is ever imported.
 _BUILT_IN: dict[str, type[Game]] = {c.__name__: c for c in (LinearQuadratic, Cubic, Portfolio)}
 _SHAPE = ("horizon", "spread", "state_dim", "action_dim")
-# What a record of format version 1 leaves unsaid.
+# What a record of an earlier format version leaves unsaid.
 _UNSAID: dict[str, Any] = {
     "discount": 0.0,
     "directed": False,
     "noise_matrix": False,
+    "period": None,
+    "bounds_vary": False,
     "generator": "cpu torch.float32",
 }
 _RULES = ("discount", "passive", "state_bounds")
@@ -60,21 +62,23 @@ def _decode_name(name: Any) -> Any:
 def _declarations(game: Game) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """All that can be known of `game` without calling it."""
     rules, index, directed = game._declared, game.graph.edge_index, is_directed(game.graph)
-    kept = slice(None) if directed else index[0] < index[1]
+    kept = (game.graph.edge_weight > 0) & (directed | (index[0] < index[1]))
     tensors = {
         "graph.edge_index": index[:, kept],
         "graph.edge_weight": game.graph.edge_weight[kept],
     }
-    if limits := check_bounds("action_bounds", game.action_bounds, game.action_shape):
+    if limits := constant_bounds(game.action_bounds, game.action_shape):
         tensors |= {"game.low": limits[0], "game.high": limits[1]}
     if limits := rules.state_limits:
         tensors |= {"game.floor": limits[0], "game.ceiling": limits[1]}
     if rules.passive is not None:
         tensors["game.passive"] = rules.passive
     record = {name: getattr(game, name) for name in _SHAPE}
+    record |= {"spread": as_float64(game.spread).item(), "period": rules.period}
+    record["bounds_vary"] = any(bound_functions(game.action_bounds))
     record |= {"discount": rules.discount, "directed": directed, "noise_matrix": rules.mixes_noise}
     record |= {"name": type(game).__name__, "names": [_encode_name(name) for name in game.names]}
-    return record, {name: tensor.cpu().clone() for name, tensor in tensors.items()}
+    return record, {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
 
 
 def describe(game: Game) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -83,21 +87,23 @@ def describe(game: Game) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return game.record, dict(game.tensors)
     record, tensors = _declarations(game)
     record["generator"] = fingerprints.generator_kind(game)
-    tensors["game.signature"] = fingerprints.signature(game)
     tensors["game.initial"] = fingerprints.initial_sample(game)
-    changed = set(vars(game)) & {*dynamics.METHODS, "initial_state"}
+    changed = set(vars(game)) & {*dynamics.METHODS, "initial_state"} or record["bounds_vary"]
     if type(game) in _BUILT_IN.values() and not changed:
         names = list(inspect.signature(type(game)).parameters)[1:]
         values = {name: getattr(game, name) for name in names if name not in _RULES}
+        values["spread"] = record["spread"]
         arrays = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         record["parameters"] = {name: v for name, v in values.items() if name not in arrays}
-        tensors |= {f"game.parameters.{name}": value.clone() for name, value in arrays.items()}
+        tensors |= {
+            f"game.parameters.{name}": value.detach().clone() for name, value in arrays.items()
+        }
     return record, tensors
 
 
 def visits(solution: Solution) -> dict[str, Tensor]:
     """Tensors by which `difference` compares games where the states of `solution` go."""
-    return {} if isinstance(solution._game, AbsentGame) else fingerprints.visits(solution)
+    return {} if isinstance(solution._game, AbsentGame) else fingerprints.take(solution)
 
 
 def rebuild(record: dict[str, Any], tensors: dict[str, Tensor]) -> Game:
@@ -119,7 +125,9 @@ def rebuild(record: dict[str, Any], tensors: dict[str, Tensor]) -> Game:
         arrays = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
         game = _BUILT_IN[record["name"]](graph, **record["parameters"] | arrays | rules)
     else:
-        game = AbsentGame(graph, **{name: record[name] for name in _SHAPE} | rules)
+        game = AbsentGame(
+            graph, **{name: record[name] for name in _SHAPE} | rules, dt=said["period"]
+        )
         game.record = record
         game.tensors = {k: v for k, v in tensors.items() if k.startswith(("game.", "graph."))}
     game.action_bounds = pair("game.low", "game.high")
@@ -141,7 +149,7 @@ def difference(
     if game.num_players != len(record["names"]):
         return f"it has {len(record['names'])} players, not {game.num_players}"
     (my_record, mine), record = _declarations(game), _UNSAID | record
-    for name in (*_SHAPE, "discount"):
+    for name in (*_SHAPE, "discount", "period"):
         if my_record[name] != record[name]:
             return f"its {name} is {record[name]}, not {my_record[name]}"
     if my_record["names"] != record["names"]:
@@ -150,6 +158,8 @@ def difference(
         return f"it has another graph, {'with' if record['directed'] else 'without'} directions"
     if my_record["noise_matrix"] != record["noise_matrix"]:
         return f"its noise is a {'noise_matrix' if record['noise_matrix'] else 'volatility'}"
+    if my_record["bounds_vary"] != record["bounds_vary"]:
+        return "it has other action_bounds"
     for key, other in _COMPARED.items():
         if (key in mine) != (key in tensors) or key in mine and not _same(mine[key], tensors[key]):
             return f"it has {other}"

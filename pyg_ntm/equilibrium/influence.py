@@ -12,6 +12,7 @@ from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
 from pyg_ntm.model.feedback import FromFunction
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.model.shapes import by_feature, check_players, check_time
 from pyg_ntm.model.solution import Solution
@@ -41,6 +42,7 @@ def mean_jacobian(
     solution: Solution, policy: Policy | InducedPolicy, t: float, players: Any
 ) -> Tensor:
     game, t = solution.game, check_time(t, solution.game.horizon)
+    t = period_start(game, t)
     n, outputs, inputs = game.num_players, game.action_dim or 1, game.state_dim or 1
     rows = np.arange(n) if players is None else check_players(players, game.names)
     step = round(min(t / solution.dt, solution.steps))

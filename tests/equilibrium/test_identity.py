@@ -147,3 +147,64 @@ def test_a_checkpoint_outlives_a_change_of_default_dtype(brief, tmp_path, dtypes
         resumed = brief(Capped(), checkpoint=tmp_path / "run")
         assert begun and resumed.history[: len(begun)] == begun and len(resumed.history) == 8
         assert (resumed.simulate(9, seed=0).action >= torch.tensor([-0.1, -0.3]).float()).all()
+
+
+class Audited(pyg_ntm.Game):
+    """One player's term is changed at one step, beside a constant and at any scale."""
+
+    def __init__(self, term, change, step=17, fixed=0.0, scale=1.0, players=300):
+        super().__init__(nx.cycle_graph(players), action_bounds=(None, self.most))
+        self.term, self.step, self.fixed, self.scale = term, step, fixed, scale
+        self.change = change * (torch.arange(players) == players // 3)
+
+    def factor(self, term, t):
+        return 1 + self.change * (term == self.term and round(50 * t) == self.step)
+
+    def most(self, t, x):
+        return (9 + x) * self.factor("action_bounds", t)
+
+    def drift(self, t, x, action):
+        return action * self.factor("drift", t)
+
+    def volatility(self, t, x, action):
+        return 0.3 * self.factor("volatility", t)
+
+    def running_cost(self, t, x, action):
+        fine = (x - 1) ** 2 * self.factor("running_cost", t) + (x > 0) * self.factor("jump", t)
+        return self.fixed + self.scale * (action**2 + fine)
+
+    def terminal_cost(self, x):
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("term", "options"),
+    [
+        ("running_cost", {"step": 0}),
+        ("running_cost", {"step": 49, "fixed": 1e15}),
+        ("running_cost", {"scale": 1e-30}),
+        ("running_cost", {"scale": 1e40}),
+        ("jump", {"fixed": 1e7, "players": 4}),
+        ("drift", {}),
+        ("volatility", {}),
+        ("action_bounds", {}),
+    ],
+    ids=str,
+)
+def test_a_change_for_one_player_at_one_step_makes_another_game(term, options):
+    game = Audited(term, 0.0, **options)
+    record, tensors = identity.describe(game)
+    tensors |= identity.visits(Decay(game, 50))
+    assert identity.difference(Audited(term, 0.0, **options), record, tensors, start=True) is None
+    reason = identity.difference(Audited(term, 0.1, **options), record, tensors)
+    assert f"its {term.replace('jump', 'running_cost')} gives other values" in reason
+
+
+def test_a_start_far_from_zero_is_compared_by_its_spread():
+    def game(center):
+        return Capped(center=torch.tensor([center] * 2, dtype=torch.float64))
+
+    record, tensors = identity.describe(game(1e9))
+    tensors |= identity.visits(Decay(game(1e9), 4))
+    assert identity.difference(game(1e9), record, tensors, start=True) is None
+    assert "initial_state" in identity.difference(game(1e9 + 0.1), record, tensors, start=True)
