@@ -1,4 +1,4 @@
-"""The contents of players.csv and of the figures."""
+"""The contents of the tables and of the figures."""
 
 import io
 import math
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from pyg_ntm.cli.console import say
 from pyg_ntm.cli.findings import Findings
@@ -22,6 +23,9 @@ _GAP_COLUMNS = {
     "nash_gap_relative": "relative",
     "nash_gap_share": "share",
 }
+# simulation.csv has every time up to this many rows, and beyond that the first and the last.
+_MOST_ROWS = 10**6
+_STATES, _FEWEST_PATHS, _MOST_PATHS = 2**24, 32, 1000  # the states of all times together
 # What a spreadsheet would run. Some also take the full-width signs.
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@－＝＋＠]")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[#%]')
@@ -41,9 +45,32 @@ def players_table(findings: Findings) -> bytes:
         for name, attribute in _GAP_COLUMNS.items():
             columns[name][gap.players.cpu().numpy()] = getattr(gap, attribute).cpu().numpy()
     degrees = game.graph.edge_index[1].bincount(minlength=size).tolist()  # How many each sees.
-    cells = (["" if math.isnan(v) else f"{v:.6g}" for v in c.tolist()] for c in columns.values())
-    rows = zip(map(_as_text, game.names), map(str, degrees), *cells, strict=True)
-    table = "".join(",".join(row) + "\n" for row in (("name", "degree", *columns), *rows))
+    return _as_csv({"name": map(_as_text, game.names), "degree": map(str, degrees)} | columns)
+
+
+def simulation_table(findings: Findings) -> bytes:
+    """What `Simulation.to_frame` gives."""
+    equilibrium, game = findings.equilibrium, findings.equilibrium.game
+    affordable = _STATES // (math.prod(game.state_shape) * equilibrium.steps)
+    run = equilibrium.simulate(
+        min(max(affordable, _FEWEST_PATHS), _MOST_PATHS),
+        seed=findings.seed,
+        keep_paths=game.num_players * equilibrium.steps <= _MOST_ROWS,
+    )
+    columns, names = run._columns(), [_as_text(name) for name in game.names]
+    return _as_csv({"t": columns.pop("t"), "player": names * len(run.t)} | columns, run.x.dtype)
+
+
+def _as_csv(columns: dict[str, Any], dtype: torch.dtype = torch.float32) -> bytes:
+    """Of columns of text, and arrays of numbers that were computed in `dtype`."""
+    digits = 6 if dtype == torch.float32 else 15
+    cells = (
+        ("" if math.isnan(v) else f"{v:.{digits}g}" for v in c.tolist())
+        if isinstance(c, np.ndarray)
+        else c
+        for c in columns.values()
+    )
+    table = "".join(",".join(row) + "\n" for row in (columns, *zip(*cells, strict=True)))
     # Without a byte-order mark Excel garbles accents; with one, simple readers misread the header.
     return table.encode("utf-8" if table.isascii() else "utf-8-sig", "backslashreplace")
 

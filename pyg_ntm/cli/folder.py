@@ -16,7 +16,7 @@ from pyg_ntm.cli.summary import as_json
 
 EQUILIBRIUM, _SUMMARY = "equilibrium.safetensors", "summary.json"
 _FIGURES = ("paths", "strategy", "convergence", "influence", "cost", "residual", "nash_gap")
-_RESULTS = (_SUMMARY, "players.csv", *(f"{name}.png" for name in _FIGURES))
+_RESULTS = (_SUMMARY, "players.csv", "simulation.csv", *(f"{name}.png" for name in _FIGURES))
 
 
 class Folder:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _BUILT_IN = {"lq": "LinearQuadratic", "cubic": "Cubic", "portfolio": "Portfolio"}
 _OF_THE_WHOLE_GAME = ("horizon", "spread", "hops", "state_dim", "action_dim", "action_bounds")
 # A subclass may declare a parameter of one of these names, with a value for each player.
-_UNLESS_ITS_OWN = ("discount", "passive", "state_bounds")
+_UNLESS_ITS_OWN = ("discount", "passive", "state_bounds", "dt")
 
 
 def add_game_flags(parser: argparse.ArgumentParser) -> None:

@@ -92,8 +92,9 @@ def _add_result_flags(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help=f"write {EQUILIBRIUM} (as the solve goes), players.csv, summary.json and figures; "
-        "the same command resumes, and another run's results are never replaced",
+        help=f"write {EQUILIBRIUM} (as the solve goes), players.csv, simulation.csv, "
+        "summary.json and figures; the same command resumes, and another run's results are never "
+        "replaced",
     )
     place.add_argument(
         "--checkpoint",
@@ -211,6 +212,8 @@ def _conclude(
     record = findings.record() | record
     if folder is not None:
         contents = {"players.csv": files.players_table(findings)}
+        with findings.attempt("simulation.csv"), working_on("simulating paths", args.progress):
+            contents["simulation.csv"] = files.simulation_table(findings)
         if args.figures:
             with working_on("drawing the figures", args.progress):
                 contents |= files.figures(findings)

@@ -52,16 +52,19 @@ class Simulation:
         error), ``x_q05`` and ``x_q95`` (quantiles), and the same four for ``action``. Components
         of vectors are numbered, as in ``x0_mean``. Nobody acts at the last time, so that is NaN.
         """
-        import pandas
+        import pandas  # which takes a while, and most programs never need
 
+        labels = pandas.Index(self.names or range(self.x.shape[2]), tupleize_cols=False)
+        table = pandas.DataFrame(self._columns())
+        table.insert(1, "player", np.tile(labels, len(self.t)))
+        return table
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        """All of the table but the players' names."""
         times, paths, players = self.x.shape[:3]
-        labels = pandas.Index(self.names or range(players), tupleize_cols=False)
         # Rounded, so that a row is found by `t == 0.4` whatever the precision.
         digits = 6 if self.t.dtype == torch.float32 else 12
-        columns = {
-            "t": np.repeat([float(f"{t:.{digits}g}") for t in self.t.tolist()], players),
-            "player": np.tile(labels, times),
-        }
+        columns = {"t": np.repeat([float(f"{t:.{digits}g}") for t in self.t.tolist()], players)}
         for name, values in (("x", self.x), ("action", self.action)):
             table = np.full((times, players, math.prod(values.shape[3:]), 4), np.nan)
             for row, at_a_time in zip(table, values.detach(), strict=False):
@@ -73,7 +76,7 @@ class Simulation:
                 label = name if values.dim() == 3 else f"{name}{k}"
                 for j, statistic in enumerate(("mean", "stderr", *_QUANTILES)):
                     columns[f"{label}_{statistic}"] = table[:, :, k, j].ravel()
-        return pandas.DataFrame(columns)
+        return columns
 
 
 def run(

@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from pyg_ntm.plots.networks import network
     from pyg_ntm.plots.reactions import influence
     from pyg_ntm.plots.sections import strategy
+    from pyg_ntm.plots.shocks import response
     from pyg_ntm.plots.training import convergence
     from pyg_ntm.plots.trajectories import paths
 
-__all__ = ["convergence", "influence", "network", "paths", "strategy"]
+__all__ = ["convergence", "influence", "network", "paths", "response", "strategy"]
 
 # A summary without figures uses `measures`, and should not wait for Matplotlib.
 _MODULES = {
@@ -22,6 +23,7 @@ _MODULES = {
     "influence": "reactions",
     "network": "networks",
     "paths": "trajectories",
+    "response": "shocks",
     "strategy": "sections",
 }
 

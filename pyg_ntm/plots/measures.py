@@ -17,6 +17,7 @@ from pyg_ntm.runtime.simd import LANES
 _STATES, _FEWEST_PATHS, _MOST_PATHS = 2**20, 2 * LANES, 8192
 
 
+@torch.no_grad()
 def sample_costs(solution: Solution, seed: int, paths: int | None = None) -> Tensor:
     """`[paths, N]` simulated costs; by default on fewer paths the larger the graph."""
     if paths is None:

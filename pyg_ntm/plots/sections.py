@@ -71,7 +71,7 @@ def strategy(
             now = visited.flatten(0, 1) if endless else visited[step]
             x = now.median(0).values.repeat(len(line), 1, 1)
             x[:, node, component] = line
-            action = by_feature(solution.strategy(t, x.view(-1, *game.state_shape)))[:, nodes[0]]
+            action = by_feature(solution._act(t, x.view(-1, *game.state_shape)))[:, nodes[0]]
             low, high = now[:, node, component].aminmax()
             reached = ((line >= low) & (line <= high)).cpu().numpy()
             for axes, curve in zip(column, action.t().cpu().numpy(), strict=False):

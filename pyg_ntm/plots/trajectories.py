@@ -13,15 +13,17 @@ from torch import Tensor
 from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.games.exact import balls
 from pyg_ntm.model.shapes import by_feature, check_players
-from pyg_ntm.model.solution import Simulation, Solution
+from pyg_ntm.model.simulation import Simulation
+from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
 from pyg_ntm.plots.measures import active_players, cheap_exact, has_local_exact
 from pyg_ntm.runtime import checks, seeds
 
-_COLOURS = list(TABLEAU_COLORS.values())
-_SHOWN, _MOST, _ROWS = 4, len(_COLOURS), 4
+COLOURS = list(TABLEAU_COLORS.values())
+_SHOWN, _MOST, _ROWS = 4, len(COLOURS), 4
 
 
+@torch.no_grad()
 def paths(
     solution: Solution,
     exact: Solution | bool = True,
@@ -92,7 +94,7 @@ def paths(
                 suffix += " (computed only)"
             axes.set(title=title + suffix, xlabel="time")
     figure.suptitle(_heading(len(chosen), game.num_players, players is None))
-    _draw_legend(figure, _labels(solution, chosen), truth[1] is not None)
+    draw_legend(figure, labels(solution, chosen), truth[1] is not None)
     return figure
 
 
@@ -110,7 +112,7 @@ def _typical(solution: Solution) -> np.ndarray:
     return order[np.unique(np.linspace(0, len(order) - 1, _SHOWN).round().astype(int))]
 
 
-def _labels(solution: Solution, chosen: np.ndarray) -> list[str]:
+def labels(solution: Solution, chosen: np.ndarray) -> list[str]:
     """A name that is a number would not say what it is."""
     names, active = solution.names, active_players(solution.game)
     texts = (
@@ -133,7 +135,7 @@ def _local_actions(solution: Solution, players: np.ndarray, states: Tensor) -> n
 
 
 def _draw_panel(axes: Axes, t: np.ndarray, ours: np.ndarray, exact: np.ndarray | None) -> None:
-    colours = _COLOURS[: ours.shape[1]]
+    colours = COLOURS[: ours.shape[1]]
     axes.set_prop_cycle(color=colours)
     if exact is None:
         axes.plot(t, ours, marker="." if len(t) < 12 else "")
@@ -152,16 +154,16 @@ def _draw_panel(axes: Axes, t: np.ndarray, ours: np.ndarray, exact: np.ndarray |
     inset.yaxis.set_major_formatter("{x:.2g}")
 
 
-def _draw_legend(figure: Figure, names: list[Any], compared: bool) -> None:
-    handles = [Line2D([], [], color=colour, linewidth=3) for colour in _COLOURS[: len(names)]]
-    labels = list(names)
+def draw_legend(figure: Figure, names: list[Any], compared: bool) -> None:
+    handles = [Line2D([], [], color=colour, linewidth=3) for colour in COLOURS[: len(names)]]
+    texts = list(names)
     if compared:
         handles.append(Line2D([], [], color="0.2", linewidth=2.2, alpha=0.5))
         handles.append(Line2D([], [], color="0.2", marker="o", markersize=3, linestyle=""))
-        labels += ["exact", "computed"]
+        texts += ["exact", "computed"]
     legend = figure.legend(
         handles, ["name"] * len(handles), loc="outside lower center", ncols=6, frameon=False
     )
     # Set afterwards, since a legend may drop a label that begins with an underscore.
-    for text, label in zip(legend.get_texts(), labels, strict=True):
+    for text, label in zip(legend.get_texts(), texts, strict=True):
         text.set(text=label, fontsize=9, **PLAIN)

@@ -77,6 +77,11 @@ def test_the_main_job(command):
     assert residuals == pytest.approx(saved.residuals.tolist(), rel=1e-4)
     assert summary["worst_residual"]["player"] == "abcd"[int(saved.residuals.argmax())]
     assert summary["grid_error"] == saved.grid_error and "\nGrid " in out
+    with open("out/simulation.csv", newline="") as file:
+        table = list(csv.DictReader(file))
+    assert [(row["t"], row["player"]) for row in table[7:9]] == [("0.25", "d"), ("0.5", "a")]
+    last = saved.simulate(1000, seed=1).x[-1, :, -1]
+    assert float(table[-1]["x_q95"]) == pytest.approx(float(last.quantile(0.95)), rel=1e-4)
     assert {path.name for path in Path("out").iterdir()} == set(summary["files"])
     assert len([p for p in Path("out").glob("*.png") if p.read_bytes()[1:4] == b"PNG"]) == 7
 
