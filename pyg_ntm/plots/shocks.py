@@ -63,8 +63,8 @@ def response(
     hit = solution.simulate(paths, seed=seed, x0=x0, t0=t0)
     changes = []
     for after, before in ((hit.x, plain.x), (hit.action, plain.action)):
-        change = (after - before[first:]).reshape(*after.shape[:3], -1)
-        changes.append(change[..., min(component, change.shape[-1] - 1)].cpu().numpy())
+        apart = (after - before[first:]).reshape(*after.shape[:3], -1)
+        changes.append(apart[..., min(component, apart.shape[-1] - 1)].cpu().numpy())
     largest = np.argsort(-np.abs(changes[0].mean(1)).max(0), kind="stable")[:_SHOWN]
     chosen = largest if players is None else check_players(players, game.names)
     if len(chosen) > len(COLOURS):

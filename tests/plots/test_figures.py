@@ -133,7 +133,7 @@ def test_a_response_is_the_shock_carried_on_by_the_exact_gains():
     game = LinearQuadratic(nx.path_graph("abc"), a=0.0)
     exact, shock = game.exact(4), torch.tensor([0.0, -1, 0], dtype=torch.float64)
     states, actions = plots.response(exact, {"b": -1}, 0.5, players=["a", "b"], paths=8).axes
-    change = -exact.gain(0.5) @ shock
+    change = (-exact.gain(0.5) @ shock).tolist()
     assert states.lines[2].get_xdata().tolist() == [0.5, 0.75, 1]
     assert states.lines[2].get_ydata()[:2] == pytest.approx([-1, -1 + change[1] / 4], abs=1e-5)
     assert actions.lines[1].get_ydata()[0] == pytest.approx(change[0], abs=1e-5)
