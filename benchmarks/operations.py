@@ -1,7 +1,6 @@
 """What the default solver asks of a device, and what processes gain by sharing a solve.
 
 count      PyTorch operations and waits for the device, in each time step of the first sweep
-fused      a solve with fused=False against the default
 processes  two processes under torchrun against one, with one thread each
 """
 
@@ -101,12 +100,6 @@ def _seconds(game: pyg_ntm.Game, steps: int, **options) -> float:
     return time.perf_counter() - start
 
 
-def fused(arguments: argparse.Namespace) -> None:
-    game = unlike("affine", arguments.players)
-    usual, plain = (_seconds(game, arguments.steps, fused=choice) for choice in (True, False))
-    print(f"the default {usual:.1f} s, fused=False {plain:.1f} s: {plain / usual:.2f} times")
-
-
 def processes(arguments: argparse.Namespace) -> None:
     for kind, players in (
         ("affine", arguments.players),
@@ -127,7 +120,7 @@ def processes(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    commands = {command.__name__: command for command in (count, fused, processes)}
+    commands = {command.__name__: command for command in (count, processes)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

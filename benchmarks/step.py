@@ -1,6 +1,6 @@
-"""One step of method="dp": its growth with the graph, and what kernels and processes save.
+"""How method="dp" grows with the graph, by the step and by the solve, and what processes save.
 
-python benchmarks/step.py scaling | fused | processes
+python benchmarks/step.py scaling | growth | processes
 """
 
 import argparse
@@ -20,6 +20,8 @@ from suite.graphs import cycle, small_world
 
 import pyg_ntm
 from pyg_ntm.games import LinearQuadratic
+
+MOST_GROWTH = 12
 
 
 class Enough(Exception):
@@ -69,11 +71,31 @@ def scaling() -> None:
         process.join()
 
 
-def fused() -> None:
-    for n in (1000, 10_000):
-        game = LinearQuadratic(small_world(n))
-        tuned, plain = (step_seconds(game, fused=choice) for choice in (True, False))
-        print(f"{n:,} players: {tuned:.3f} s fused, {plain:.3f} s plain, {plain / tuned:.1f} times")
+def _solve(n: int) -> tuple[float, int, int]:
+    """The seconds, the added bytes and the gradient steps of a whole solve."""
+    pyg_ntm.solve(LinearQuadratic(cycle(2000)), method="dp", steps=20, seed=0)  # compiles
+    game = LinearQuadratic(small_world(n))
+    before, start = psutil.Process().memory_info().rss, time.process_time()
+    result = pyg_ntm.solve(game, method="dp", seed=0)
+    if not result.converged:
+        raise RuntimeError(result.message)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return time.process_time() - start, peak - before, len(result.history)
+
+
+def growth() -> None:
+    times = []
+    for n in (1000, 10_000, 100_000):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, added, steps = pool.apply(_solve, (n,))
+        times.append(seconds)
+        print(
+            f"{n:8,} players  {seconds:6.1f} s  {added / 2**20:6.0f} MiB  {steps} steps", flush=True
+        )
+    worst = max(later / earlier for earlier, later in pairwise(times))
+    print(f"ten times the players take at most {worst:.1f} times the processor time")
+    if worst > MOST_GROWTH:
+        raise SystemExit(f"that is more than {MOST_GROWTH}")
 
 
 def rank() -> None:
@@ -98,7 +120,7 @@ def processes() -> None:
 
 
 if __name__ == "__main__":
-    commands = {f.__name__: f for f in (scaling, fused, processes, rank)}
+    commands = {f.__name__: f for f in (scaling, growth, processes, rank)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", nargs="+", choices=list(commands))
     for what in parser.parse_args().what:

@@ -1,36 +1,46 @@
-"""Adam over a policy's two sets of weights."""
+"""PyTorch's Adam over a policy's two sets of weights, with a learning rate for each weight."""
+
+import functools
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from pyg_ntm.policies.base import Policy
 
+_PYTORCHS: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}  # which the paper uses
+# A round has only some hundred steps, so the moments must forget soon.
+_SHORT_MEMORY: dict[str, Any] = {"beta1": 0.8, "beta2": 0.95, "eps": 1e-12}
+_PLAIN: dict[str, Any] = {"weight_decay": 0.0, "amsgrad": False, "maximize": False, "fused": True}
+# Where actions scale the noise, the gradient is so noisy that only a few weights can train fast.
+_NOISY_BIASES, _NOISY_OTHERS = 3.0, 0.03
+
 
 class Moments:
-    """Adam's state for one block of weights `[times, size]`, of which a step may move only some."""
+    """Adam's state for weights `[times, size]`. `age` counts each column's steps."""
 
-    def __init__(self, weights: Tensor, betas: tuple[float, float], floor: float) -> None:
-        self.betas, self.floor = betas, floor
-        self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
+    def __init__(self, weights: Tensor, settings: dict[str, Any]) -> None:
+        self._settings = settings | _PLAIN
+        self.mean, self.square = (weights.new_zeros(weights.shape) for _ in range(2))
         self.age = weights.new_zeros(weights.shape[1])
 
-    def direction(self, grad: Tensor, moving: Tensor | None = None) -> Tensor:
-        """The step for a learning rate of 1. `moving` is 1 or 0 for each column."""
-        first, second = self.betas
-        moving = torch.ones_like(self.age) if moving is None else moving
-        self.age += moving
-        self.mean.lerp_(grad, (1 - first) * moving)
-        self.square.lerp_(grad.square(), (1 - second) * moving)
-        age = self.age.clamp(min=1)
-        size = (self.square / (1 - second**age)).sqrt_().add_(self.floor)
-        return self.mean.div(size).mul_(moving / (1 - first**age))
+    def change(self, grad: Tensor, columns: Any = slice(None)) -> Tensor:
+        """The step of `columns` for a learning rate of 1. The other columns' moments wait."""
+        grad, mean, square = (v[:, columns].contiguous() for v in (grad, self.mean, self.square))
+        change = torch.zeros_like(grad)
+        if change.numel():
+            age = self.age[columns][0].clone()
+            adam([change], [grad], [mean], [square], [], [age], lr=1.0, **self._settings)
+            self.mean[:, columns], self.square[:, columns], self.age[columns] = mean, square, age
+        return change
 
     def tensors(self, prefix: str) -> dict[str, Tensor]:
         return {f"{prefix}.{name}": getattr(self, name) for name in ("mean", "square", "age")}
 
 
 class Adam:
-    """Moves the common and own weights in the given columns, each at its own rate."""
+    """Moves the common and the own weights in the given columns."""
 
     def __init__(
         self,
@@ -39,33 +49,32 @@ class Adam:
         common: slice = slice(None),
         own: slice = slice(None),
         paper: bool = False,
-        jittery: bool = False,
+        noisy: bool = False,
     ) -> None:
         self.policy, self._common, self._own = policy, common, own
-        settings = ((0.9, 0.999), 1e-8) if paper else ((0.8, 0.95), 1e-12)
-        self._moments = (
-            Moments(policy.common[:, common], *settings),
-            Moments(policy.own[:, own], *settings),
-        )
+        settings = _PYTORCHS if paper else _SHORT_MEMORY
+        self._of_common = Moments(policy.common[:, common], settings)
+        self._of_own = Moments(policy.own[:, own], settings)
         self._rates = policy.own_rates()[own]
-        if jittery and not paper and (biases := policy.output_biases()) is not None:
-            # So noisy a gradient can train only a few weights fast.
-            self._rates *= torch.where(biases[own], 3.0, 0.03)
-        self._owners: Tensor | None = None
+        if noisy and not paper and (biases := policy.output_biases()) is not None:
+            self._rates *= torch.where(biases[own], _NOISY_BIASES, _NOISY_OTHERS)
+
+    @functools.cached_property
+    def _columns_by_player(self) -> tuple[Tensor, ...]:
+        owners = self.policy.owners()[self._own]
+        counts = owners.bincount(minlength=self.policy.frame.players)
+        return owners.argsort(stable=True).split(counts.tolist())
 
     def step(self, common_rate: float, own_rate: float, player: int | None = None) -> None:
-        """With `player`, only that player's weights move, and the others' moments wait."""
-        policy, moving = self.policy, None
-        assert policy.common.grad is not None and policy.own.grad is not None
-        if player is not None:
-            if self._owners is None:
-                self._owners = policy.owners()[self._own]
-            moving = (self._owners == player).float()
+        """With `player`, only that player's own weights move."""
+        common, own = self.policy.common, self.policy.own
+        assert common.grad is not None and own.grad is not None
         if common_rate:
-            direction = self._moments[0].direction(policy.common.grad[:, self._common])
-            policy.common[:, self._common].sub_(direction, alpha=common_rate)
-        direction = self._moments[1].direction(policy.own.grad[:, self._own], moving)
-        policy.own[:, self._own].addcmul_(direction, self._rates, value=-own_rate)
+            change = self._of_common.change(common.grad[:, self._common])
+            common[:, self._common].add_(change, alpha=common_rate)
+        columns = slice(None) if player is None else self._columns_by_player[player]
+        change = self._of_own.change(own.grad[:, self._own], columns)
+        own[:, self._own][:, columns] += change.mul_(own_rate * self._rates[columns])
 
     def tensors(self) -> dict[str, Tensor]:
-        return self._moments[0].tensors("common") | self._moments[1].tensors("own")
+        return self._of_common.tensors("common") | self._of_own.tensors("own")

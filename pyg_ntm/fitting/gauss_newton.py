@@ -5,6 +5,8 @@ units, summed over the outputs and the steps. Its curvature is then the Gram mat
 readout reads, so no learning rate has to be tuned.
 """
 
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -18,7 +20,8 @@ _RIDGE = 3e-4  # relative; the features are linearly dependent while the gates a
 _CAUTION = 16  # made-up samples that hold a class of few players near the pooled step
 _DIAGONAL = 0.1  # of those samples' Gram matrix, since it too may come from one draw
 _FAINT = 3e-3  # a feature with less variance than this is left to the classes that feel it
-_LONGEST_OWN_STEP = 0.5
+_TRUST_RADIUS = 2  # in sizes of the present output; far from the answer the curvature misleads
+_LONGEST_OWN_STEP = 0.5  # of the gradient, however flat the line search finds the cost
 _TINY = 1e-30
 
 
@@ -45,20 +48,17 @@ def _independent_share(policy: NTMPolicy, classes: np.ndarray) -> np.ndarray:
 
 
 class Newton:
-    def __init__(self, policy: NTMPolicy, ranks: Ranks = ALONE, rough: float = 1.0) -> None:
-        """`rough` scales the part of a common step that is not smooth in time."""
-        self.policy, self.ranks = policy, ranks
+    def __init__(self, policy: NTMPolicy, ranks: Ranks = ALONE, roughness: float = 1.0) -> None:
+        """`roughness` scales the part of a common step that is not smooth in time."""
+        self.policy, self.ranks, self._roughness = policy, ranks, roughness
         self._common, self._own = policy.output_weights()
         shares = policy.knot_shares()
-        self._masses, self._shares, self._rough = shares.sum(0)[:, None], shares.double(), rough
-        self._rows: Tensor | None = None
+        self._masses, self._shares = shares.sum(0)[:, None], shares.double()
         readout, size = policy.wiring.stages[-1], 2 * policy.reads + 1
         self._outputs = outputs = policy.frame.out_features or 1
         classes = (readout.row_common[::outputs] - readout.common_rows.start) // outputs
         self._sizes = policy.own.new_tensor(np.bincount(classes))  # the players of each class
-        self._independent = policy.own.new_tensor(_independent_share(policy, classes))[
-            :, None, None
-        ]
+        self._independent = policy.own.new_tensor(_independent_share(policy, classes))
         policy.gram = policy.own.new_zeros(policy.frame.steps, len(self._sizes), size, size)
 
     def _by_class(self, common: Tensor) -> Tensor:
@@ -75,11 +75,16 @@ class Newton:
         step = _solve(pooled[0], pooled[1], _FAINT)
         usual = gram.mean(0, keepdim=True)
         usual = usual + _DIAGONAL * torch.diag_embed(usual.diagonal(dim1=-2, dim2=-1))
-        caution = _CAUTION / self._rough**1.5 / (samples * self._independent) * usual
+        independent = samples * self._independent[:, None, None]
+        caution = _CAUTION / self._roughness**1.5 / independent * usual
         return step + _solve(gram + caution, grad - gram @ step)
 
-    def step_common(self, rate: float) -> None:
-        """Fit the residual by least squares at each time."""
+    def step_common(self, rate: float) -> Tensor:
+        """Fit the residual by least squares at each time.
+
+        Returns the mean square of a full step's change to an output, over that of the output, for
+        the output that changes most.
+        """
         policy, players = self.policy, self._sizes.double()[:, None, None]
         assert policy.gram is not None and policy.common.grad is not None
         gram = (policy.gram + policy.gram.tril(-1).mT).double()
@@ -87,21 +92,21 @@ class Newton:
         gram = gram / samples
         grad = self._by_class(policy.common.grad[:, self._common]) / players
         step = self._fit(gram, grad, samples)
-        if self._rough < 1:
+        if self._roughness < 1:
             # Pooling before the fit, not after it, keeps a step from overshooting at any time.
             pool = self._shares.t() / self._masses
             pooled = (torch.tensordot(pool, part, 1) for part in (gram, grad, samples))
             step = torch.lerp(
-                torch.tensordot(self._shares, self._fit(*pooled), 1), step, self._rough
+                torch.tensordot(self._shares, self._fit(*pooled), 1), step, self._roughness
             )
         weights = self._by_class(policy.common[:, self._common])
         moves, present = ((v * (gram @ v)).sum(2, keepdim=True) for v in (step, weights))
-        # Far from the answer the curvature is not to be trusted: at most treble the output.
-        step = step * (
-            rate * (4 * present.clamp(min=1) / moves.clamp(min=_TINY)).sqrt().clamp(max=1)
-        )
+        longest = _TRUST_RADIUS * (present.clamp(min=1) / moves.clamp(min=_TINY)).sqrt()
+        step = step * (rate * longest.clamp(max=1))
         edges = step[:, :, :-1].unflatten(2, (2, -1)).transpose(3, 4).flatten(1)
         policy.common[:, self._common] -= torch.cat([edges, step[:, :, -1].flatten(1)], 1).float()
+        moves, present = ((players * part).sum((0, 1, 2)) for part in (moves, present))
+        return (moves / (present + _TINY)).max()
 
     def step_offsets(self, rate: float) -> None:
         """Move each output by a constant, the same at all times."""
@@ -116,7 +121,7 @@ class Newton:
         The search sees the same paths as the gradient did, so a hub with more weights than there
         are paths takes short steps by itself.
         """
-        policy, rows = self.policy, self._row_of_each_weight()
+        policy, rows = self.policy, self._row_of_each_weight
         assert policy.own.grad is not None
         grad, outputs = policy.own.grad[:, self._own], policy.wiring.stages[-1].rows
         direction = grad / self._masses
@@ -131,10 +136,9 @@ class Newton:
         length = torch.minimum(length, (policy.frame.steps / curvature).sqrt())
         policy.own[:, self._own].addcmul_(direction, length[rows], value=-rate)
 
+    @functools.cached_property
     def _row_of_each_weight(self) -> Tensor:
-        if self._rows is None:
-            readout = self.policy.wiring.stages[-1]
-            rows = np.arange(readout.rows)
-            rows = np.concatenate([np.repeat(rows, np.diff(readout.start)), rows])
-            self._rows = torch.tensor(rows, device=self.policy.own.device)
-        return self._rows
+        readout = self.policy.wiring.stages[-1]
+        rows = np.arange(readout.rows)
+        rows = np.concatenate([np.repeat(rows, np.diff(readout.start)), rows])
+        return torch.tensor(rows, device=self.policy.own.device)

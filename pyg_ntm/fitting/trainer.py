@@ -22,6 +22,13 @@ PAPER = "paper"  # every weight by Adam, with PyTorch's defaults and no decay wi
 READOUT_ONLY = (APPROACH, SETTLE, OFFSETS, READOUT)
 
 _OWN_SHARE = 0.2  # Adam's rate for own weights, over its rate for the common ones
+_DECAY_FROM = 1 / 3  # of a stage, after which the rates fall linearly to zero
+# Fractions of a full Gauss-Newton step. The common and own readouts move at once towards the same
+# target, so together they take less than all of it.
+_APPROACH_RATE, _COMMON_RATE, _OWN_RATE = 0.9, 0.3, 0.6
+# Where actions scale the noise, a common step keeps this much of its part that is not smooth in
+# time: at first, and once each player's own readout moves.
+_EARLY_ROUGHNESS, _LATE_ROUGHNESS = 0.01, 0.2
 
 
 @dataclass(frozen=True)
@@ -36,19 +43,19 @@ class Trainer:
     """Turns the gradient that has gathered in a policy into a step."""
 
     def __init__(
-        self, policy: Policy, stage: Stage, ranks: Ranks = ALONE, jittery: bool = False
+        self, policy: Policy, stage: Stage, ranks: Ranks = ALONE, noisy: bool = False
     ) -> None:
-        """A gradient is `jittery` if its noise changes from step to step of the grid."""
+        """The gradient is `noisy` if actions scale the noise: each step's increment then enters."""
         self.policy, self.stage, self.ranks = policy, stage, ranks
         self._newton: Newton | None = None
         self._adam: Adam | None = None
         self.freeze()
         if stage.rule in (ADAM, PAPER):
-            self._adam = Adam(policy, paper=stage.rule == PAPER, jittery=jittery)
+            self._adam = Adam(policy, paper=stage.rule == PAPER, noisy=noisy)
             return
         assert isinstance(policy, NTMPolicy)
-        rough = 0.2 if stage.rule in (READOUT, EVERYTHING) else 0.01
-        self._newton = Newton(policy, ranks, rough if jittery else 1.0)
+        roughness = _LATE_ROUGHNESS if stage.rule in (READOUT, EVERYTHING) else _EARLY_ROUGHNESS
+        self._newton = Newton(policy, ranks, roughness if noisy else 1.0)
         if stage.rule == EVERYTHING:
             common, own = policy.output_weights()
             self._adam = Adam(policy, common=slice(common.start), own=slice(own.start))
@@ -76,30 +83,34 @@ class Trainer:
         *,
         player: int | None = None,
         decay: float | None = None,
-    ) -> None:
-        """Take the stage's step number `position`.
+    ) -> Tensor | None:
+        """Take the stage's step number `position`, and return what `Newton.step_common` does.
 
         Args:
             states: The gradient's own states at each knot.
             player: The only player whose network moves.
             decay: The factor on the rates, in place of the stage's own fall to zero.
         """
-        rule = self.stage.rule
+        rule, size = self.stage.rule, None
         if decay is None:
-            decay = min(1.0, 1.5 * (1 - position / self.stage.iterations))
+            decay = min(1.0, (1 - position / self.stage.iterations) / (1 - _DECAY_FROM))
         if self._newton is not None:
+            # Rates that fall as 1 / position make the weights a mean of the steps' noisy targets.
             if rule == OFFSETS:
                 self._newton.step_offsets(2 / (position + 3))
             elif rule in (READOUT, EVERYTHING):
-                self._newton.step_own(0.6 * decay, states)
-            rate = {APPROACH: 0.9, SETTLE: 1.2 / (position + 2), OFFSETS: 2 / (position + 6)}.get(
-                rule, 0.3 * decay
-            )
-            self._newton.step_common(rate)
+                self._newton.step_own(_OWN_RATE * decay, states)
+            rates = {
+                APPROACH: _APPROACH_RATE,
+                SETTLE: 1.2 / (position + 2),
+                OFFSETS: 2 / (position + 6),
+            }
+            size = self._newton.step_common(rates.get(rule, _COMMON_RATE * decay))
         if self._adam is not None:
             rate = self.stage.rate * decay
             shared = self.policy.common.numel() > 0 and rule != PAPER and player is None
             self._adam.step(rate * shared, rate * (_OWN_SHARE if shared else 1), player)
+        return size
 
     def tensors(self) -> dict[str, Tensor]:
         return {} if self._adam is None else self._adam.tensors()

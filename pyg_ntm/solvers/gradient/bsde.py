@@ -31,6 +31,10 @@ from pyg_ntm.solvers.gradient.bsde_networks import ValueGradients, build_initial
 from pyg_ntm.solvers.gradient.method import Job, Method
 from pyg_ntm.solvers.gradient.schedules import Turn
 
+# The network that follows the minimiser: its most knots, and how it trains if it is an NTM or not.
+_FOLLOWER_KNOTS = 12
+_FOLLOWER_RULES = {True: (EVERYTHING, 0.01), False: (ADAM, 0.02)}
+
 
 def check_game(game: Game, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
@@ -67,7 +71,8 @@ class DeepBSDE(Method):
             self.frozen = ValueGradients(job, architecture).policy
 
     def action_architecture(self, architecture: Architecture) -> Architecture:
-        return dataclasses.replace(architecture, paper=False, knots=min(architecture.knots, 12))
+        knots = min(architecture.knots, _FOLLOWER_KNOTS)
+        return dataclasses.replace(architecture, paper=False, knots=knots)
 
     def prepare(self, seed: int) -> None:
         if self.job.settings.paper:
@@ -81,8 +86,7 @@ class DeepBSDE(Method):
         self.gradients.policy.output_scale.copy_(spread / self.policy.scale)
 
     def begin(self, stage: Stage) -> None:
-        # The actions follow by Newton's steps where they can, and by Adam otherwise.
-        rule, rate = (EVERYTHING, 0.01) if self.architecture.is_ntm else (ADAM, 0.02)
+        rule, rate = _FOLLOWER_RULES[self.architecture.is_ntm]
         super().begin(dataclasses.replace(stage, rule=rule, rate=rate))
         for name in ("gradients", "value"):
             self.trainers[name] = Trainer(self.networks[name], stage, self.job.ranks)

@@ -42,10 +42,10 @@ class DirectParameterisation(Method):
 
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
         rollout, policy, paths = self.job.rollout, self.policy, self.job.sampler.total(stage.paths)
-        # Slopes over curvatures make every game's gradient that of a plain least-squares fit.
-        learn = self.curvature.wanted_change(1 / (paths * policy.output_scale**2))
+        # Divided by the curvature, every game's gradient is that of a plain least-squares fit.
+        learn = self.curvature.newton_step(1 / (paths * policy.output_scale**2))
         if self.job.settings.paper:
-            learn = lambda step, slope: slope * (rollout.h / paths)  # noqa: E731
+            learn = lambda step, gradient: gradient * (rollout.h / paths)  # noqa: E731
         policy.zero_grad()
         self._states, costs, seen = [], [], 0
         for feedback, scenario, signs in self.turns(policy, self.frozen, stage, turn, seed):

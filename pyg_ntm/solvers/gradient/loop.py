@@ -1,4 +1,9 @@
-"""The paper's methods: train for a round, test, and double the work while that helps."""
+"""The paper's methods, in which every player descends its own cost along simulated paths.
+
+1. Train for a round: estimate each player's gradient (`dp` or `bsde`), and move the weights.
+2. Test the strategy for equilibrium, and keep it if it is the best so far.
+3. Stop if it passed with room to spare, or if longer rounds no longer help. Else double the round.
+"""
 
 import dataclasses
 import math
@@ -36,6 +41,7 @@ _AIM = 0.5  # of the tolerance: training goes on to here while it helps
 _GAIN = 0.75  # what a round must bring the residual down to, once every weight moves
 _MOST_DOUBLINGS = 3  # once every weight moves
 _WORK_FOR_A_FULL_TEST = 1e7  # states that the training has advanced by a step
+_LEAST_EFFORT, _MOST_EFFORT = 0.1, 2  # of a full test; the least is for a training of fixed length
 
 
 @dataclass
@@ -136,8 +142,10 @@ class Descent:
         if not (method.pool() and cost.isfinite()):
             raise self._blown_up()
         with uninterrupted():
-            method.update(progress.position, turn)
+            size = method.update(progress.position, turn)
             progress.position += 1
+            if self.rounds.ends_early(stage, progress.position, size):
+                progress.position = stage.iterations
             progress.history.append({"iteration": iteration + 1, "cost": float(cost)})
         self._save()
         label = f"round {progress.round}"
@@ -168,6 +176,7 @@ class Descent:
         """A longer training earns a longer test."""
         settings, stage = self.job.settings, self.rounds.stage(self.progress.round)
         work = len(self.progress.history) * stage.paths * settings.steps * self.rounds.size
+        least = _LEAST_EFFORT if self.rounds.fixed else 1
         self.reporter.testing()
         verdict = judge(
             self.stepper,
@@ -175,7 +184,7 @@ class Descent:
             social=settings.social,
             tol=settings.tol,
             seed=self._key("test"),
-            effort=min(max(work / _WORK_FOR_A_FULL_TEST, 0.1 if self.rounds.fixed else 1), 2),
+            effort=min(max(work / _WORK_FOR_A_FULL_TEST, least), _MOST_EFFORT),
             ranks=self.job.ranks,
         )
         if self.best is None and not math.isfinite(verdict.value):
@@ -257,15 +266,15 @@ class Descent:
         if "round" in record["progress"]:
             self.progress = Progress(**record["progress"] | {"history": history})
         else:
-            self.progress = self._after_the_release(history, is_tested=bool(best))
+            self.progress = self._from_version_1(history, is_tested=bool(best))
             tensors = tensors | {f"policy.{name}": tensor for name, tensor in best.items()}
         self.method.restore(self.rounds.stage(self.progress.round), tensors)
         if "verdict" in record:
             players = tensors["verdict.players"].to(device)
             self.best = Best(Verdict(**record["verdict"] | {"players": players}), best)
 
-    def _after_the_release(self, history: list[dict[str, Any]], is_tested: bool) -> Progress:
-        """Where a checkpoint of release 0.1.0 stands. Its best strategy is tested anew first."""
+    def _from_version_1(self, history: list[dict[str, Any]], is_tested: bool) -> Progress:
+        """Where a checkpoint of format version 1 stands. Its best strategy is tested anew first."""
         approach, first = (self.rounds.stage(number).iterations for number in (0, 1))
         if is_tested:
             return Progress(1, first, False, history)

@@ -50,10 +50,8 @@ class Method:
         return architecture
 
     def build_actions(self) -> Policy:
-        job, frame = (
-            self.job,
-            action_frame(self.game, self.job.rollout.steps, self.architecture.knots),
-        )
+        job = self.job
+        frame = action_frame(self.game, job.rollout.steps, self.architecture.knots)
         seed = seeds.derive(job.seed, "weights")
         return build_policy(
             self.game.graph, frame, self.architecture, seed, fused=job.fused, factory=job.factory
@@ -74,8 +72,8 @@ class Method:
 
     def begin(self, stage: Stage) -> None:
         self.trainers = {}  # frees the old moments first
-        jittery = self.job.sampler.controls_volatility
-        self.trainers = {"policy": Trainer(self.policy, stage, self.job.ranks, jittery)}
+        noisy = self.job.sampler.controls_volatility
+        self.trainers = {"policy": Trainer(self.policy, stage, self.job.ranks, noisy)}
 
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
         """Gather this rank's part of the gradient. Returns its part of the players' mean cost."""
@@ -85,8 +83,10 @@ class Method:
         """Add up the ranks' gradients, and say whether all are finite."""
         return all([trainer.pool() for trainer in self.trainers.values()])
 
-    def update(self, position: int, turn: Turn) -> None:
-        self.trainers["policy"].step(position, self._states, player=turn.player, decay=turn.decay)
+    def update(self, position: int, turn: Turn) -> Tensor | None:
+        """Move the weights. Returns what `Trainer.step` does."""
+        trainer = self.trainers["policy"]
+        return trainer.step(position, self._states, player=turn.player, decay=turn.decay)
 
     def start_round(self) -> None:
         """In simultaneous play, fix the strategies that this round responds to."""
@@ -106,9 +106,8 @@ class Method:
         each, done = self.job.sampler.share(stage.paths), 0
         paths = each * self.job.ranks.size * (players if turn.player is None else 1)
         for scenario, ones in self.job.sampler.chunks(paths, seed, signed=False):
-            mover = (done + torch.arange(len(ones), device=ones.device)) // each + (
-                turn.player or 0
-            )
+            path = done + torch.arange(len(ones), device=ones.device)
+            mover = path // each + (turn.player or 0)
             mask, done = ones * (mover[:, None] == everyone), done + len(ones)
             if rest is None:
                 yield learner, scenario, mask

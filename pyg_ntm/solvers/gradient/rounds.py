@@ -5,6 +5,9 @@ few weights, whose noise averages away soonest, and later ones free the rest.
 """
 
 import math
+from typing import NamedTuple
+
+from torch import Tensor
 
 from pyg_ntm.fitting.trainer import (
     ADAM,
@@ -26,7 +29,28 @@ from pyg_ntm.solvers.settings import Settings
 _FULL_BATCH = 14_000  # states at one time, below which PyTorch's calls cost more than the work
 _SMALL = 20_000  # edges and nodes, below which more layers cost next to nothing
 _WIDTHS = {"fnn": 32, "cheb": 8, "gcn": 8}
-_APPROACH_STEPS, _NEWTON_STEPS, _ADAM_STEPS = 8, 24, 150
+_MOST_PATHS = 4096
+_APPROACH_STEPS, _NEWTON_STEPS, _ADAM_STEPS = 8, 24, 150  # of the first round, at most
+# The approach has arrived when a full step changes the actions by this relative mean square.
+_ARRIVED = 2e-3
+_SETTLED = 1 / 12  # of the tolerance: the noise that the mean of a round's steps may keep
+_HIDDEN_RATE = 0.04  # Adam's, beside Gauss-Newton steps for the readout
+
+
+class _AdamRound(NamedTuple):
+    """The first round under Adam. Each later one doubles the states and halves the rate."""
+
+    rate: float
+    states: int  # at one time, in a gradient step
+    fewest_paths: int
+
+
+_ADAM_ROUNDS = {
+    "alternating": _AdamRound(0.03, 4000, LANES),
+    "simultaneous": _AdamRound(0.03, 1000, LANES),  # each player has paths of its own
+    "ntm": _AdamRound(0.1, 4000, 2 * LANES),
+    "other": _AdamRound(0.02, 2000, 2 * LANES),  # these networks cost more a path
+}
 
 
 def default_architecture(game: Game, settings: Settings, reach: int) -> Architecture:
@@ -47,27 +71,32 @@ class Rounds:
         rules: What moves in rounds 1, 2 and so on. The last rule holds from there on.
     """
 
-    def __init__(self, game: Game, settings: Settings, schedule: Schedule, jittery: bool) -> None:
-        """A gradient is `jittery` if actions scale the noise: it then needs far more paths."""
+    def __init__(self, game: Game, settings: Settings, schedule: Schedule, noisy: bool) -> None:
+        """A gradient is `noisy` if actions scale the noise: it then needs far more paths."""
         s = self.settings = settings
         self.schedule, self.size = schedule, math.prod(game.state_shape)
         self.fixed = bool(s.iterations or s.rounds)
-        self.newton = s.policy.startswith("ntm") and (s.method, s.schedule, s.learning_rate) == (
-            "dp",
-            "joint",
-            None,
-        )
+        is_joint_dp = s.method == "dp" and s.schedule == "joint"
+        self.newton = is_joint_dp and s.policy.startswith("ntm") and s.learning_rate is None
         self.rules = [PAPER if s.paper else ADAM]
         if self.newton:
-            self.rules = [*([OFFSETS] * 4 if jittery else [SETTLE]), READOUT, EVERYTHING]
+            self.rules = [*([OFFSETS] * 4 if noisy else [SETTLE]), READOUT, EVERYTHING]
 
     def stage(self, number: int) -> Stage:
         return self._by_newton(number) if self.newton else self._by_adam(number)
 
+    def ends_early(self, stage: Stage, steps: int, size: Tensor | None) -> bool:
+        """Whether more than `steps` would add nothing. `size` is the last Gauss-Newton step's."""
+        if self.fixed or size is None:
+            return False
+        if stage.rule == SETTLE:  # each step is by now mostly noise, and the round averages them
+            return bool(size / (steps + 1) < _SETTLED * self.settings.tol)
+        return stage.rule == APPROACH and bool(size < _ARRIVED)
+
     def _paths(self, states: float, fewest: int) -> int:
         """The user's choice, or a power of two that makes about `states` states at a time."""
         wanted = 2 ** round(math.log2(max(min(states, _FULL_BATCH) / self.size, 1)))
-        return self.settings.paths or min(max(wanted, fewest), 4096)
+        return self.settings.paths or min(max(wanted, fewest), _MOST_PATHS)
 
     def _by_newton(self, number: int) -> Stage:
         total = self.settings.iterations
@@ -81,16 +110,15 @@ class Rounds:
             steps = _NEWTON_STEPS * 2 ** (number - 1)
         rule = self.rules[min(number, len(self.rules)) - 1]
         paths = self._paths(_FULL_BATCH, LANES if rule == SETTLE else 4 * LANES)
-        return Stage(rule, steps, paths, 0.04 / 2 ** (max(number - len(self.rules), 0) / 2))
+        return Stage(rule, steps, paths, _HIDDEN_RATE / 2 ** (max(number - len(self.rules), 0) / 2))
 
     def _by_adam(self, number: int) -> Stage:
         s, growth = self.settings, 2 ** max(number - 1, 0)
-        if s.schedule != "joint":
-            steps, rate = self.schedule.first_length(), 0.03
-            paths = self._paths(growth * (4000 if s.schedule == "alternating" else 1000), LANES)
+        if s.schedule == "joint":
+            first = _ADAM_ROUNDS["ntm" if s.policy.startswith("ntm") else "other"]
+            steps = s.iterations or _ADAM_STEPS
         else:
-            # Other networks than an NTM cost more a path.
-            rate, states = (0.1, 4000) if s.policy.startswith("ntm") else (0.02, 2000)
-            steps, paths = s.iterations or _ADAM_STEPS, self._paths(growth * states, 2 * LANES)
-        steps = steps * growth if number else 0
-        return Stage(self.rules[0], steps, paths, (s.learning_rate or rate) / growth)
+            first, steps = _ADAM_ROUNDS[s.schedule], self.schedule.first_length()
+        paths = self._paths(growth * first.states, first.fewest_paths)
+        rate = (s.learning_rate or first.rate) / growth
+        return Stage(self.rules[0], steps * growth if number else 0, paths, rate)

@@ -41,7 +41,10 @@ class Sampler:
         return self.share(paths) * self.ranks.size
 
     def _design(self, paths: int, signed: bool) -> tuple[int, int]:
-        """Mirrors and colours. Larger groups cancel more noise, but leave fewer distinct states."""
+        """How many antithetic copies a draw has, and how many colour classes share its signs.
+
+        Larger groups cancel more noise, but leave fewer distinct states.
+        """
         if self.settings.paper:
             return 1, 1
         if not signed:

@@ -8,7 +8,8 @@ from pyg_ntm.fitting.trainer import Stage
 from pyg_ntm.runtime import seeds
 from pyg_ntm.solvers.settings import Settings
 
-_ROUNDS = 12
+_ROUNDS = 12  # of fictitious play, before the first test
+_STEPS_IN_A_TURN = {"alternating": 10, "simultaneous": 15}
 _PAPER_HALVING = 30  # rounds between halvings of the paper's learning rate
 
 
@@ -27,7 +28,7 @@ class Schedule:
     def first_length(self) -> int:
         """The gradient steps of the first stage of fictitious play."""
         s = self.settings
-        each = s.round_iterations or (10 if s.schedule == "alternating" else 15)
+        each = s.round_iterations or _STEPS_IN_A_TURN[s.schedule]
         return s.iterations or (s.rounds or _ROUNDS) * self.turns * each
 
     def turn(self, stage: Stage, position: int, iteration: int) -> Turn:
