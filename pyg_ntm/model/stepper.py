@@ -53,7 +53,7 @@ class Stepper:
         in_periods: Whether the game may be called at the times of this grid only.
         decay: What a cost counts for one step earlier: a tensor if it has a gradient.
         bounds_vary: Whether the bounds on actions depend on the time and the states.
-        precision: The rounding error of the game's own arithmetic.
+        precision: The rounding error of a step, in the coarser of `dtype` and the game's own.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class Stepper:
         self.bounds_states = declared.state_limits is not None
         self.decay: Any = math.exp(-declared.discount * self.h)
         self.game_dtype = game._precision(dtype)
-        self.precision = torch.finfo(self.game_dtype).eps
+        self.precision = max(torch.finfo(dtype).eps, torch.finfo(self.game_dtype).eps)
         with torch.set_grad_enabled(differentiable):
             self.game = (game if differentiable else game._detached()).to(dtype=self.game_dtype)
             if differentiable and declared.discount_tensor is not None:
