@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Units
+from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.model.boundaries import soft_log
 from pyg_ntm.model.distribution import StateDistribution
 
@@ -47,7 +47,7 @@ class Corrections:
         adjacency: sp.csr_array,
         players: Tensor,
         teams: Tensor,
-        units: Units,
+        scales: Scales,
     ) -> None:
         self.stepper = stepper = territory.stepper
         self.players, self.teams, self.team_count = players, teams, int(teams.max()) + 1
@@ -62,7 +62,10 @@ class Corrections:
         self.centre = soft_log(visited, knee).mean(0).flatten(1)[..., None]
         self.spread = territory.spread[ball].flatten(1)[..., None]
         self.knee = knee.flatten(1)[..., None] if knee.any() else None
-        self.action_size, self.heavy_tails = units.action[players][..., None], units.steers_noise
+        self.action_mean, self.action_unit = (
+            a[players][..., None] for a in (scales.mean, scales.unit)
+        )
+        self.heavy_tails = scales.steers_noise
         self.wide_centre = self.wide_spread = None
         if not self.sees_all:
             wide = torch.cat(
@@ -111,7 +114,7 @@ class Corrections:
         near = (
             (near if self.knee is None else soft_log(near, self.knee)) - self.centre
         ) / self.spread
-        acted = self.own(action, self.action_rows) / self.action_size
+        acted = (self.own(action, self.action_rows) - self.action_mean) / self.action_unit
         parts = [torch.ones_like(near[:, :1]), acted, near]
         if self.wide_centre is not None and self.wide_spread is not None:
             mean = x.movedim(0, -1).mean(0).unflatten(1, (self.team_count, -1)).transpose(0, 1)

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.evaluation.branches import Branches, draw_branches, first_branches, measure_units
 from pyg_ntm.evaluation.corrections import Corrections
 from pyg_ntm.evaluation.progress import showing
 from pyg_ntm.evaluation.response import Responders
+from pyg_ntm.evaluation.scales import Scales, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
 from pyg_ntm.model import probes
+from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.shapes import check_players
 from pyg_ntm.model.solution import Solution
@@ -97,11 +98,14 @@ def nash_gap(
         threads.adapt(64 * stepper.players)
         chosen = None if players is None else _check_active(players, stepper)
         act = as_strategy(stepper, strategy)
-        branches = _survey(stepper, act, seeds.derive(seed, "survey"))
+        start, key = np.zeros(1, int), seeds.derive(seed, "survey")
+        territory, scales = take_stock(stepper, act, start, key, cost_digits=_OFFSET)
+        if territory.diverged > 0.05:
+            raise DivergenceError(_BLOWN)
         adjacency = normalised_adjacency(stepper.game.graph)
-        chosen, teams = _form_teams(branches, adjacency, chosen, seed)
+        chosen, teams = _form_teams(territory, adjacency, chosen, seed)
         with showing("Nash gap", progress) as advance:
-            found = _respond(branches, act, adjacency, chosen, teams, paths, seed, advance)
+            found = _respond(territory, scales, act, adjacency, chosen, teams, paths, seed, advance)
     gain, stderr, cost, stake = found
     if not (gain + cost).isfinite().all():
         raise DivergenceError(_BLOWN)
@@ -119,18 +123,9 @@ def _check_active(players: Any, stepper: Stepper) -> np.ndarray:
     return chosen
 
 
-def _survey(stepper: Stepper, strategy: Strategy, seed: int) -> Branches:
-    count = min(max(_IN_A_BATCH // stepper.players, 4), 32)
-    branches = first_branches(stepper, strategy, count, seed)
-    if branches.territory.diverged > 0.05:
-        raise DivergenceError(_BLOWN)
-    if (branches.territory.cost.abs() > _OFFSET * measure_units(branches, strategy).cost).any():
-        return draw_branches(stepper, strategy, count, seed)
-    return branches
-
-
 def _respond(
-    branches: Branches,
+    territory: StateDistribution,
+    scales: Scales,
     strategy: Strategy,
     adjacency: sp.csr_array,
     chosen: np.ndarray,
@@ -140,7 +135,7 @@ def _respond(
     advance: Callable[[float], None],
 ) -> Tensor:
     """`[4, players]`: the gain, its standard error, the cost and the stake."""
-    stepper, units = branches.stepper, measure_units(branches, strategy)
+    stepper = scales.stepper
     size, count = stepper.players * stepper.d, int(teams.max()) + 1
     work = count * size * stepper.steps  # of one path for each team
     training = min(max(_TRAINING // work, 32 if work > _TRAINING else 128), 2048)
@@ -157,9 +152,9 @@ def _respond(
         def during(start: float, share: float, batch: int = batch) -> Callable[[float], None]:
             return lambda done: advance((batch + start + share * min(done, 1)) / batches)
 
-        corrections = Corrections(branches.territory, adjacency, players, among, units)
+        corrections = Corrections(territory, adjacency, players, among, scales)
         key = seeds.derive(seed, "response", batch)
-        responders = Responders(branches.territory, units, strategy, corrections, key)
+        responders = Responders(territory, scales, strategy, corrections, key)
         responders.train(training, rounds, during(0, 0.7))
         measured = responders.measure(measuring, paths is not None, during(0.7, 0.3))
         found[:, here] = torch.stack([*measured, responders.stake])
@@ -167,10 +162,10 @@ def _respond(
 
 
 def _form_teams(
-    branches: Branches, adjacency: sp.csr_array, chosen: np.ndarray | None, seed: int
+    territory: StateDistribution, adjacency: sp.csr_array, chosen: np.ndarray | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The players, and a team for each. A team deviates on the same paths, and is spread out."""
-    stepper = branches.stepper
+    stepper = territory.stepper
     active = np.flatnonzero(stepper.active.cpu().numpy())
     many = len(active) > _EVERYONE_UP_TO
     sampled = chosen is None and many
@@ -181,7 +176,7 @@ def _form_teams(
     chosen = active if chosen is None else chosen
     teams = np.arange(len(chosen))
     if many:
-        x = branches.territory.states[stepper.steps][:16].float()
+        x = territory.states[stepper.steps][:16].float()
         game = stepper.game.to(dtype=torch.float32)
         reach = max(1, probes.game_reach(game, x if game.state_dim else x[..., 0]))
         if reach < probes.FARTHEST:

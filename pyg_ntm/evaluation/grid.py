@@ -1,75 +1,63 @@
-"""How far the Euler grid's equilibrium is from the continuous game's.
+"""How much the equilibrium's paths and costs would change on a finer grid.
 
-That distance is nearly proportional to the step. So the players' marginal costs are measured on
-two grids, at the same states and on the same noise, and the change of action that their difference
-calls for is extrapolated to a step of zero. The strategy's own error is in both, and cancels.
+The change is nearly proportional to the step, so two grids are compared on the same noise, and the
+result is extrapolated to a step of zero. The other grid's equilibrium is not solved for: it is the
+strategy plus one best-response step, from the difference of the two grids' action gradients. The
+strategy's own error is in both gradients, and cancels.
 """
 
-import copy
-import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Branches, Units, first_branches, measure_units
-from pyg_ntm.evaluation.futures import Futures
-from pyg_ntm.evaluation.judging import neediest, path_work
-from pyg_ntm.evaluation.marginals import Marginals
-from pyg_ntm.evaluation.verdict import Tally, Verdict
-from pyg_ntm.evaluation.wishes import wishes
+from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
+from pyg_ntm.evaluation.gradients import nudge
+from pyg_ntm.evaluation.scales import Scales, signs, take_stock
+from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import seeds
-from pyg_ntm.runtime.distributed import ALONE, Ranks
+from pyg_ntm.runtime import seeds, threads
 
 COARSE = 1e-2  # the error above which a grid gets a warning
 _DOUBLING_HOLDS = 3e-3  # above this, a grid of twice the step says little, and may be unstable
-_FIRST_ROUND, _ALL_ROUNDS = 150_000, 1_000_000  # work, as the test of equilibrium counts it
-_NOTHING = 1e-6
+_UNSTABLE = 0.3  # above this, it is
+_FEWEST_DOUBLED = 8  # steps
+_WORK = 25_000  # states, counted once for each step, in one grid's paths
+_FEWEST_PATHS, _MOST_PATHS = 6, 2048
+_NUDGE = 0.02  # of the action's unit
+_SIGNIFICANT = 2  # standard errors: a smaller coefficient of the correction is taken for noise
 
 
-def grid_error(
-    stepper: Stepper,
-    strategy: Strategy,
-    verdict: Verdict,
-    *,
-    social: bool,
-    seed: int,
-    ranks: Ranks = ALONE,
-) -> float:
-    """The mean square from the grid's equilibrium to the continuous game's, over the latter's.
+def grid_error(stepper: Stepper, strategy: Strategy, *, social: bool, seed: int) -> float:
+    """The largest relative mean square change of a state, an action or the running cost.
 
-    `strategy` is near the grid's equilibrium, and takes times between the steps too. The work
-    allowed follows that of its `verdict`. The result is NaN if the strategy blows up.
+    `strategy` is near the grid's equilibrium. The result is NaN if it blows up.
     """
-    if not math.isfinite(verdict.value):
-        return math.nan
+    if stepper.in_periods:
+        return 0.0
     with torch.inference_mode(False), torch.no_grad():
-        colours = min(stepper.players, 4 if stepper.players <= 2000 else 2)
-        fewest = 6 if stepper.players <= 2000 else 4 if stepper.players <= 20_000 else 3
-        count = round(min(max(_FIRST_ROUND / (8 * colours * path_work(stepper)), fewest), 48))
-        seed, stride = seeds.derive(seed, "grid"), 2 if stepper.steps >= 8 else 1
-        branches = first_branches(stepper, strategy, count, seed, beside=0.0, stride=stride)
-        units, budget = measure_units(branches, strategy), verdict.work / 4
-
-        def against(ratio: float) -> float:
-            grids = _TwoGrids(branches.stepper, strategy, units, social, ranks, ratio=ratio)
-            grids.colours = colours
-            return _extrapolate(grids, branches, units, budget, seed)
-
-        doubled = against(2.0) if stride == 2 else math.nan
-        if doubled <= _DOUBLING_HOLDS:
-            return doubled
-        halved = against(0.5)
-        # Near instability the one says too much, and the other too little.
-        return max(halved, math.sqrt(halved * min(doubled, 3 * COARSE))) if doubled > 0 else halved
+        _, scales = take_stock(stepper, strategy, np.zeros(1, int), seed, social)
+        doubled = None
+        if stepper.steps >= _FEWEST_DOUBLED:
+            doubled = _TwoGrids(scales, strategy, 2.0, social, seed).change()
+            if doubled <= _DOUBLING_HOLDS:
+                return doubled
+        grids = _TwoGrids(scales, strategy, 0.5, social, seed)
+        change = grids.change()
+        if doubled is not None and not doubled <= _UNSTABLE:
+            # Feedback this stiff suits its own grid only, and overreacts on any other.
+            change = float(np.fmin(change, grids.change(open_loop=True)))
+        return 4 * change  # halving the step goes half of the way to the continuous game
 
 
 def steps_needed(steps: int, error: float) -> int:
     """A round number of steps that would bring the grid's `error` well below `COARSE`."""
-    # On a coarse grid the actions are too small, and the error falls more slowly at first.
-    distance = math.sqrt(error) / max(1 - math.sqrt(error), 0.1)
+    # On a coarse grid the error falls more slowly at first.
+    distance = math.sqrt(error) / max(1 - math.sqrt(error), 0.3)
     needed = steps * distance / math.sqrt(COARSE / 2)
     unit = 10 ** max(math.floor(math.log10(max(needed, 1) / 3)), 0)
     return max(unit * math.ceil(needed / unit), steps)
@@ -82,61 +70,245 @@ def grid_warning(stepper: Stepper, error: float) -> str | None:
     steps = steps_needed(stepper.steps, error)
     remedy = f"dt={stepper.h * stepper.steps / steps:.2g}" if stepper.endless else f"steps={steps}"
     return (
-        f"the time step of {stepper.h:.3g} is coarse: the actions are about {error**0.5:.0%} from "
-        f"the continuous game's (grid_error {error:.2g}). Unless the game is meant to be played in "
-        f"discrete steps, solve it with {remedy}"
+        f"the time step of {stepper.h:.3g} is coarse: paths or costs are about {error**0.5:.0%} "
+        f"from the continuous game's (grid_error {error:.2g}). Solve it with {remedy}; or, if the "
+        "game is meant to be played in periods, pass their length as dt to Game.__init__"
     )
 
 
-class _TwoGrids(Marginals):
-    """Curvatures on a grid of `ratio` times the step, and what that grid adds to the slopes."""
+class _Correction(NamedTuple):
+    """For each step of the coarser grid, a change of action that is a line in the action."""
 
-    def __init__(self, *args: Any, ratio: float) -> None:
-        super().__init__(*args)
-        self.ratio, self.other = ratio, copy.copy(self.stepper)
-        self.other.h, self.other.decay = self.stepper.h * ratio, self.stepper.decay**ratio
-        self.other.steps = int(self.stepper.steps / ratio)
-        self.skipped = self.stepper.steps % 2 if ratio > 1 and not self.stepper.endless else 0
+    lines: Tensor  # [steps, 2, N, m]: the level, and the slope
+    centre: Tensor  # [steps, N, m]: the action at which the level holds
+    curvature: Tensor  # [N, m]: the mean, for one step of the solve's grid
 
-    def _slopes(self, futures: Futures, curving: bool) -> Tensor:
-        other = dataclasses.replace(
-            futures,
-            stepper=self.other,
-            starts=((futures.starts - self.skipped) / self.ratio).astype(int),
-            seed=futures.seed + self.skipped,
-            origin=self.skipped * self.stepper.h,
-            merged=2 if self.ratio > 1 else 1,
+
+class _Grid(NamedTuple):
+    """A grid on which actions are chosen at the steps of `choices`, and held for `held` steps."""
+
+    choices: Stepper
+    moves: Stepper
+    held: int
+
+
+class _TwoGrids:
+    """The solve's grid and one of `ratio` times its step, with the same starts and noise.
+
+    On the finer grid an action is held for two steps, so the strategy is only ever asked about the
+    times for which it was solved.
+    """
+
+    def __init__(
+        self, scales: Scales, strategy: Strategy, ratio: float, social: bool, seed: int
+    ) -> None:
+        self.scales, self.strategy, self.seed, base = scales, strategy, seed, scales.stepper
+        if ratio > 1 and base.steps % 2:  # both grids then end a step early
+            base = Stepper(base.game, base.steps - 1, base.h, base.dtype)
+        moves = Stepper(base.game, int(base.steps / ratio), base.h * ratio, base.dtype)
+        self.coarser = moves if ratio > 1 else base
+        self.base, self.other = _Grid(base, base, 1), _Grid(self.coarser, moves, 1 + (ratio < 1))
+        paths = _WORK * (4 if scales.steers_noise else 1) // (base.players * base.steps)
+        self.paths, self.source = min(max(paths, _FEWEST_PATHS), _MOST_PATHS), base.generator(seed)
+        self.x = base.initial(self.paths, seeds.derive(seed, "initial"))
+        coins = signs(self.x, (base.players, self.paths), self.source).t()
+        self.weights = (torch.ones_like(coins) if social else coins) * scales.weight
+        ways = signs(self.x, (base.players, base.m, self.paths), self.source).movedim(-1, 0)
+        self.nudges = _NUDGE * scales.unit * ways
+
+    def _noise(self, stepper: Stepper, step: int) -> tuple[Tensor, Tensor]:
+        """A long step's draws are made of two short steps'."""
+        threads.adapt()
+        merged = 2 if stepper is self.coarser else 1
+        keys = range(self.seed + merged * step, self.seed + merged * (step + 1))
+        draws = [stepper.draw(self.paths, self.source.manual_seed(key)) for key in keys]
+        own, common = (sum(parts[1:], parts[0]) / merged**0.5 for parts in zip(*draws, strict=True))
+        return own, common
+
+    def _step(self, grid: _Grid, step: int, x: Tensor, action: Tensor, extra: Any = None) -> Stage:
+        """One choice of `action`. Paths beyond the usual number repeat the first ones' noise."""
+        stages: list[Stage] = []
+        for number in range(grid.held * step, grid.held * (step + 1)):
+            draws = self._noise(grid.moves, number)
+            draws = draws if len(x) == self.paths else (_twice(draws[0]), _twice(draws[1]))
+            if stages:
+                x = stages[0].after
+                action = grid.moves.clip(number * grid.moves.h, x, stages[0].action)
+            stages.append(stage(grid.moves, number, x, action, draws))
+        cost = stages[0].cost + sum(grid.moves.decay * later.cost for later in stages[1:])
+        return Stage(stages[0].action, cost, stages[-1].after, extra)
+
+    def _gradients(self, grid: _Grid, nudged: bool) -> Iterator[list[Tensor]]:
+        """For each step of the coarser grid, backwards: the action gradients per unit of time.
+
+        If `nudged`, the paths come a second time with their actions nudged, and the nudges, the
+        actions and whether they are within their bounds are given too.
+        """
+        stepper = grid.choices
+
+        def advance(step: int, x: Tensor) -> Stage:
+            t, change, free = (
+                step * stepper.h,
+                self.nudges,
+                torch.ones_like(self.nudges, dtype=torch.bool),
+            )
+            action = stepper.act(self.strategy, t, x)
+            if not nudged:
+                return self._step(grid, step, x, action, [])
+            if stepper.bounds_actions:
+                below, above = ((end - action).detach() for end in stepper.bounds(t, x))
+                free = ((below < 0) & (above > 0))[: self.paths]
+                change = nudge(change, below[self.paths :], above[self.paths :])
+            moved = action + paths_innermost(torch.cat([0 * change, change]))
+            return self._step(grid, step, x, moved, [change, action.detach()[: self.paths], free])
+
+        x, weights = (_twice(part) if nudged else part for part in (self.x, self.weights))
+        sweep = adjoint(stepper, advance, x, [weights], self.scales.bulk * grid.held)
+        found = (
+            [slope / (weights[..., None] * stepper.h), *now.extra] for _, now, (slope,) in sweep
         )
-        if curving:
-            return other.slopes()
-        futures.merged = 1 if self.ratio > 1 else 2
-        return other.slopes() - self.ratio * futures.slopes()
+        if stepper is self.coarser:
+            return found
+        return ([(one + two) / 2] for (one,), (two,) in zip(found, found, strict=True))
+
+    @functools.cached_property
+    def _correction(self) -> _Correction:
+        """The best-response step that is due on the other grid, less that on the solve's own."""
+        found, grids = [], ((self.base, False), (self.other, True))
+        for (plain,), parts in zip(*(self._gradients(*grid) for grid in grids), strict=True):
+            both, change, action, free = parts
+            gradient, nudged = both.chunk(2)
+            curvatures = ((nudged - gradient) / change).nan_to_num(0, 0, 0)
+            curvature = curvatures.mean(0).abs().maximum(curvatures.abs().mean(0) / 3)
+            wanted = ((plain - gradient) / curvature).nan_to_num(0, 0, 0)
+            found.append(
+                (*_line(action.nan_to_num(0, 0, 0), wanted, free, self.scales.unit), curvature)
+            )
+        lines, variances, centre, curvature = (
+            torch.stack(p[::-1]) for p in zip(*found, strict=True)
+        )
+        # What is common to all steps is known far better than what each one adds to it.
+        precision = (1 / (variances + variances.mean(0) / 10)).nan_to_num(0, 0)
+        common = _shrunk((precision * lines).sum(0) / precision.sum(0), 1 / precision.sum(0))
+        lines = common + _shrunk(lines - common, variances)
+        return _Correction(lines, centre, curvature.mean(0) * self.base.choices.h)
+
+    def _corrected(self, step: int, x: Tensor) -> Tensor:
+        stepper, t, (level, slope) = (
+            self.coarser,
+            step * self.coarser.h,
+            self._correction.lines[step],
+        )
+        action = stepper.act(self.strategy, t, x)
+        change = level + slope * (action - self._correction.centre[step])
+        if stepper.bounds_actions:
+            low, high = stepper.bounds(t, x)
+            change = change * ((low < action) & (action < high))
+        return stepper.clip(t, x, action + change)
+
+    def change(self, open_loop: bool = False) -> float:
+        """Between the two grids' equilibria, or with the same actions taken on both."""
+        base, scales, coarser = self.base.choices, self.scales, self.coarser
+        merged = 1 if base is coarser else 2
+        states, actions, costs = _Change(), _Change(), _Change()
+        x = y = self.x
+        states.add(x, y, 0.0)
+        action = base.act(self.strategy, 0.0, x)
+        for step in range(coarser.steps):
+            first, cost, last = action, 0.0, step + 1 == coarser.steps
+            other = self._step(
+                self.other, step, y, first if open_loop else self._corrected(step, y)
+            )
+            for k in range(merged * step, merged * (step + 1)):
+                now = self._step(self.base, k, x, action)
+                x, cost = now.after, cost + base.decay ** (k % merged) * now.cost
+                action = (
+                    base.act(self.strategy, (k + 1) * base.h, x) if k + 1 < base.steps else action
+                )
+            y, weight = other.after, coarser.decay**step if base.endless else 1.0
+            # A steep terminal cost makes much of a change that the states show to be small.
+            ends = [coarser.decay * base.final_cost(z) if last else 0.0 for z in (x, y)]
+            running = (cost - ends[0], other.cost - ends[1])
+            costs.add(*(part[..., None] / coarser.h for part in running), weight)
+            states.add(x, y, weight)
+            # A held action stands for the middle of its two steps, which is later than the first.
+            actions.add(first, other.action - (self.other.held - 1) * (action - first) / 4, weight)
+        curvature = self._correction.curvature
+        level = (scales.pull / curvature).square().fmin(scales.at_stake(curvature))
+        span = base.steps * base.h
+        shares = (
+            states.share(states.square, states.size),
+            actions.share(actions.square, scales.variance.fmax(level), base.active),
+            costs.share(
+                costs.total_square, costs.size + (scales.cost[:, None] / span) ** 2, base.active
+            ),
+        )
+        return float(torch.cat(shares).max().clamp(min=0))
 
 
-def _extrapolate(
-    grids: _TwoGrids, branches: Branches, units: Units, budget: float, seed: int
-) -> float:
-    colours, count, reach = grids.colours, len(branches.steps), 1 / (1 - grids.ratio)
-    each = (1 + 1 / grids.ratio) * grids.paths(colours, False) * path_work(grids.stepper)
-    slope = grids.slope(branches, 2, colours, seed)
-    curvature = grids.curvature(branches, 2, colours, seed)
-    while True:
-        tally = Tally(branches.territory, _NOTHING)
-        wanted = wishes(branches, units, slope, curvature, leave_bounds=False)
-        if wanted.known.sum() < count * grids.players / 2:
-            return math.nan
-        tally.add(wanted, branches.steps)
-        verdict, blur = tally.verdict(0), tally.blur(wanted) / count**0.5
-        # A few futures that agree by chance hide their noise, but their branch stands out.
-        value, blur = verdict.value, max(blur, min(verdict.stderr, 10 * blur))
-        may_warn = reach**2 * (value + 2 * blur) > COARSE
-        allowed = max(budget, _ALL_ROUNDS if may_warn else _ALL_ROUNDS / 2)
-        more = min(7 * slope.tried, allowed / each - slope.tried)
-        if blur <= max(value / 3, _NOTHING) or more < slope.tried / 2:
-            break
-        key = seeds.derive(seed, slope.tried)
-        slope += grids.slope(branches, neediest(slope, wanted.noise, more), colours, key)
-    # What noise could explain is no ground for a warning.
-    value = min(reach**2 * value, _DOUBLING_HOLDS) if value < 2.5 * blur else reach**2 * value
-    along = (wanted.change * branches.action).nansum() / (wanted.energy + tally.least).sum()
-    return value / max(1 + 2 * reach * float(along) + value, 0.25)
+class _Change:
+    """How a quantity `[paths, N, features]` differs between two sets of paths on the same noise.
+
+    At each time that is the squared change of its mean, plus that of its standard deviation.
+    """
+
+    def __init__(self) -> None:
+        self.weight, self.sums = 0.0, list[Tensor]()
+
+    def add(self, one: Tensor, two: Tensor, weight: float) -> None:
+        middle, difference = (one + two) / 2, two - one
+        mean = middle.mean(0)
+        variance = (middle - mean).square().mean(0)
+        standard = (middle - mean) * (variance + 1e-6 * difference.square().mean(0)).rsqrt()
+        square = _square_of_mean(difference)
+        square = square + _square_of_mean(standard.nan_to_num(0, 0, 0) * difference)
+        parts = [weight * part for part in (square, variance, difference)]
+        if not self.sums:
+            self.sums, self.least, self.most = [0 * part for part in parts], mean, mean
+        self.sums = [a + b for a, b in zip(self.sums, parts, strict=True)]
+        self.least, self.most = self.least.minimum(mean), self.most.maximum(mean)
+        self.weight += weight
+
+    @property
+    def square(self) -> Tensor:
+        return self.sums[0] / self.weight
+
+    @property
+    def size(self) -> Tensor:
+        """The variance at one time, plus the square of half the range of the mean."""
+        return self.sums[1] / self.weight + (self.most - self.least).square() / 4
+
+    @property
+    def total_square(self) -> Tensor:
+        """The squared change of the mean over paths and time."""
+        return _square_of_mean(self.sums[2] / self.weight)
+
+    def share(self, square: Tensor, size: Tensor, among: Tensor | slice = slice(None)) -> Tensor:
+        """For each feature, over the players `among`. Rounding is no change."""
+        rounding = (1e3 * torch.finfo(size.dtype).eps * self.most.double()).square()
+        return square[among].double().sum(0) / ((size + rounding)[among].sum(0) + 1e-300)
+
+
+def _twice(x: Tensor) -> Tensor:
+    return torch.cat([x.movedim(0, -1)] * 2, -1).movedim(-1, 0)
+
+
+def _square_of_mean(samples: Tensor) -> Tensor:
+    """An unbiased estimate."""
+    return (samples.sum(0).square() - samples.square().sum(0)) / len(samples) / (len(samples) - 1)
+
+
+def _line(x: Tensor, y: Tensor, used: Tensor, unit: Tensor) -> tuple[Tensor, ...]:
+    """Least squares over the `used` paths: level and slope, their variances, and `x`'s mean."""
+    count = used.sum(0).clamp(min=1)
+    centre, level = (x * used).sum(0) / count, (y * used).sum(0) / count
+    x, y = (x - centre) * used, (y - level) * used
+    spread = x.square().sum(0) + count * (1e-3 * unit).square()
+    slope = (x * y).sum(0) / spread
+    error = (y - slope * x).square().sum(0) / (count - 2).clamp(min=1)
+    return torch.stack([level, slope]), torch.stack([error / count, error / spread]), centre
+
+
+def _shrunk(estimate: Tensor, variance: Tensor) -> Tensor:
+    kept = 1 - _SIGNIFICANT**2 * variance / estimate.square()
+    return (estimate * kept.clamp(min=0)).nan_to_num(0, 0, 0)

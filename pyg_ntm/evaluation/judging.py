@@ -1,25 +1,35 @@
-"""The test of equilibrium: how much would the players still like to change their actions?
+"""The test of equilibrium: how much would each player still like to change its actions?
 
-At an equilibrium nobody gains by changing one step's action, at any state. The test branches at
-states on the strategy's paths and beside them. From each it runs futures, for every player's
-marginal cost and curvature, whose ratio is the change that the player wants. It only calls the
-strategy, so what a network cannot see or represent counts in full.
+In a Markov perfect equilibrium nobody gains by changing one step's action, at any state. Let
+`Q(t, x, a)` be a player's cost-to-go if it takes the action `a` and everyone then follows the
+strategy. Its best-response step is `-Q_a / Q_aa`, cut to the bounds, and its residual is that
+step's mean square over time and states, divided by `Scales.action_size`.
+
+The test only calls the strategy, so what a network cannot see or represent counts in full. It goes
+in rounds. The first covers every player and step cheaply. Further rounds settle the mean if that is
+unclear, and then look again at the players who are still in doubt, at the times that are suspect.
 """
 
-import itertools
+import functools
 import math
+import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Branches, draw_branches, first_branches, measure_units
-from pyg_ntm.evaluation.marginals import Marginals, Moments, usual_colours
+from pyg_ntm.evaluation.best_response import best_response_steps
+from pyg_ntm.evaluation.branches import Branches, choose_steps, draw_branches, survey
+from pyg_ntm.evaluation.gradients import Classes, Sampler
+from pyg_ntm.evaluation.residual import Estimate, Evidence
+from pyg_ntm.evaluation.scales import take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
-from pyg_ntm.evaluation.verdict import WORST, Tally, Verdict
-from pyg_ntm.evaluation.wishes import wishes
+from pyg_ntm.evaluation.verdict import MARGIN, WORST, Verdict
+from pyg_ntm.graphs.laplacian import normalised_adjacency
+from pyg_ntm.graphs.neighbourhoods import clashes, colour
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
@@ -27,20 +37,23 @@ from pyg_ntm.runtime import seeds, threads
 from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 # Work is counted in states, once for each step that they are simulated.
-_FIRST_ROUND, _ALL_ROUNDS = 600_000, 20_000_000
-_MOST_BRANCHES = 256  # in the first round
-_ENOUGH = 24  # branches, where noise takes all the work
-_BROKEN = 0.05  # the share of paths or futures that may leave the numbers
-_DOUBT = 0.02  # the relative variance sought for a curvature
-_FINEST_IN_FLOAT32 = 1e-7
+_FIRST_ROUND, _ALL_ROUNDS = 400_000, 30_000_000
+_FIRST_ROUNDS = 6  # the budget of a game so large that `_ALL_ROUNDS` is less than this many of them
+_EXTRA_PASS = 0.4  # the work of one more backward pass along the same paths
+_GROWTH = 16  # the most work in a round, over that in the one before
+_FEWEST_BRANCHES, _BRANCHES_FOR_A_STEP = 10, 2  # in the first round: at least, and at most
+_FEW_STEPS = 32  # a game with fewer steps, or with no horizon, has as many branches as with these
 
-
-class _Plan(NamedTuple):
-    """A round: its branches, and at each the samples and colours of slopes and of curvatures."""
-
-    branches: int
-    slopes: tuple[int, int]
-    curvatures: tuple[int, int]
+_BROKEN = 0.05  # the share of paths or rollouts that may leave the numbers
+_CURVATURE_DOUBT, _CURVATURE_SAMPLES = 0.05, 8  # the relative variance that calls for this many
+_CLASH = 0.01  # a player's squared coupling to its own class, above which classes are doubled
+_THINNED = 24  # samples at a branch, above which fewer branches are kept
+_MOST_COLOURS = 32
+_FROM_OTHERS = 0.01  # the most noise that others in a class add to a sample, as a residual
+_EXACT = 0.25  # of tol: at this standard error the estimate decides, however near tol it is
+_FINEST_IN_FLOAT32 = 1e-7  # a tol
+_REMEMBERED = 256  # players who fail, and who are in doubt
+_SECONDS_BETWEEN_TICKS = 1.0
 
 
 def judge(
@@ -52,13 +65,26 @@ def judge(
     seed: int,
     effort: float = 1.0,
     ranks: Ranks = ALONE,
+    previous: Verdict | None = None,
+    deadline: float | None = None,
+    tick: Callable[[], None] | None = None,
 ) -> Verdict:
     """Test `strategy` until it is clear whether it is within `tol`, or the work allowed is done.
 
-    `strategy` must take float32 as well as the stepper's dtype. `effort` multiplies the work.
+    Args:
+        strategy: It must take float32 as well as the stepper's dtype.
+        effort: Multiplies the most work that is allowed.
+        previous: The verdict on an earlier strategy. If that failed, this test takes the same
+            draws, and looks twice at the players who failed, so that luck cannot mend them.
+        deadline: The `time.monotonic()` after which no more rollouts are begun.
+        tick: Called about once a second.
     """
+    if previous is not None and (previous.passed(tol) or previous.seed is None):
+        previous = None
+    seed = seed if previous is None or previous.seed is None else previous.seed
     with torch.inference_mode(False), torch.no_grad():
-        return _Test(stepper, strategy, social, tol, seed, effort, ranks).run()
+        test = _Test(stepper, strategy, social, tol, seed, effort, ranks, deadline, tick)
+        return test.run(previous)
 
 
 def residuals(
@@ -71,9 +97,9 @@ def residuals(
 ) -> Tensor:
     """Each player's own estimate of its relative error, as a tensor ``[N]``.
 
-    It is the mean square of the change of action that the player would want, over that of its
-    action, at states on the strategy's paths and beside them. It is 0 at a passive node, and
-    infinite if the states blow up.
+    It is the mean square of the change of action that the player would want, at states on the
+    strategy's paths and beside them, over the square of the action's size: see :doc:`checking`.
+    It is 0 at a passive node, and infinite if the states blow up.
 
     Args:
         game: The game.
@@ -90,22 +116,25 @@ def residuals(
         return test.run(everyone=True).players
 
 
-def path_work(stepper: Stepper) -> float:
-    """The work of one future's path, on average."""
-    length = stepper.steps if stepper.endless else (stepper.steps + 1) / 2
-    return length * stepper.players * math.sqrt(stepper.d)
+class _Round(NamedTuple):
+    branches: Branches
+    samples: np.ndarray  # at each branch
+    classes: Classes
 
 
-def neediest(slope: Moments, noise: Tensor, samples: float) -> np.ndarray:
-    """Share out `samples` more among the branches, so that their squares' variance is least."""
-    had = slope.count.amax(1).cpu().numpy()
-    need = (noise.norm(dim=1).cpu().numpy() * had) ** (2 / 3)
-    need = need + 0.1 * need.mean() + 1e-300  # a quiet branch may not have met its rare paths yet
-    short = np.maximum(need / need.sum() * (had.sum() + samples) - had, 0)
-    return np.ceil(short * samples / short.sum()).astype(int)
+class _BlownUp(Exception):
+    """Too many of the strategy's paths or rollouts left the numbers."""
 
 
 class _Test:
+    """Tensors by player are `[N]` or `[N, m]`, and are zero at a passive node.
+
+    Attributes:
+        mean, own: The latest estimates of the mean residual, and of each player's.
+        per_size: What multiplies a squared best-response step, to give its part in a residual.
+        by_time: `[steps]`, where the last round found the residual.
+    """
+
     def __init__(
         self,
         stepper: Stepper,
@@ -115,102 +144,305 @@ class _Test:
         seed: int,
         effort: float = 1.0,
         ranks: Ranks = ALONE,
+        deadline: float | None = None,
+        tick: Callable[[], None] | None = None,
     ) -> None:
         self.stepper, self.strategy, self.social = stepper, strategy, social
-        self.tol, self.seed, self.effort, self.ranks = tol, seed, effort, ranks
-        self.path = path_work(stepper)
+        self.tol, self.limit, self.seed, self.effort = tol, WORST * tol, seed, effort
+        self.ranks, self.deadline, self.callback = ranks, deadline, tick
+        self.active = stepper.active.nonzero()[:, 0]
+        self.own = Estimate(*stepper.low.new_zeros(3, stepper.players, dtype=torch.float64))
+        self.work, self.rounds, self.last_tick = 0.0, 0, time.monotonic()
+        self.no_minimum: tuple[int, float] | None = None
 
-    def run(self, everyone: bool = False) -> Verdict:
-        """With `everyone`, go on until each player's own figure is clear too."""
-        branches = self._first_branches()
-        if branches.territory.diverged > _BROKEN:
-            return self._blown()
-        units = measure_units(branches, self.strategy)
-        self.marginals = Marginals(self.stepper, self.strategy, units, self.social, self.ranks)
-        tally, least = Tally(branches.territory, self.tol), (2, self.marginals.colours)
-        plan = _Plan(len(branches.steps), (2, self.marginals.slope_colours), least)
-        work = self._work(plan)
-        budget = max(self.effort * _ALL_ROUNDS, (1 + self.effort) * work)
-        slope, curvature = self._measure(branches, plan, 0)
-        tally.add(wishes(branches, units, slope, curvature), branches.steps)
-        for number in itertools.count(1):
-            verdict = tally.verdict(work)
-            lost = 1 - float(slope.count[:, self.stepper.active].mean(1).sum()) / slope.tried
-            if lost > _BROKEN or not math.isfinite(verdict.value + verdict.stderr):
-                return self._blown()
-            allowed = max(3 * work, self.effort * _FIRST_ROUND)
-            allowed = allowed if budget - work > 1.5 * allowed else budget - work
-            if self._clear(verdict, tally, everyone) or allowed < work / 4:
+    def run(self, previous: Verdict | None = None, everyone: bool = False) -> Verdict:
+        """With `everyone`, go on until each player's own figure is exact, whatever the verdict."""
+        try:
+            plan, evidence = self._first_round(everyone)
+            if not evidence.measured.all():
+                return self._verdict(complete=self._mean_fails(evidence))
+            self.budget = max(self.effort * _ALL_ROUNDS, _FIRST_ROUNDS * self.work)
+            plan, evidence = self._settle_mean(plan, evidence, everyone)
+            if everyone or self._mean_passes():
+                self._settle_players(plan, evidence, previous, everyone)
+        except _BlownUp:
+            players = torch.where(self.stepper.active, math.inf, 0.0)
+            return Verdict(math.inf, 0.0, players, math.inf, int(players.argmax()), math.nan)
+        return self._verdict()
+
+    def _first_round(self, everyone: bool) -> tuple[_Round, Evidence]:
+        stepper, colours = self.stepper, _usual_colours(len(self.active))
+        each = (
+            2 * (2 + stepper.m) * (1 + _EXTRA_PASS * colours) * stepper.players * stepper.steps / 2
+        )
+        most = _BRANCHES_FOR_A_STEP * (
+            _FEW_STEPS if stepper.endless else max(stepper.steps, _FEW_STEPS)
+        )
+        count = int(min(max(_FIRST_ROUND / each, _FEWEST_BRANCHES), most))
+        steps = choose_steps(stepper, count, self.seed)
+        digits = {} if self.tol >= _FINEST_IN_FLOAT32 else {"cost_digits": 0.0}
+        distribution, self.scales = take_stock(
+            stepper, self.strategy, steps, self.seed, self.social, **digits
+        )
+        if distribution.diverged > _BROKEN:
+            raise _BlownUp
+        self.stepper, self.cost = self.scales.stepper, float(distribution.cost[self.active].mean())
+        self.sampler = Sampler(self.scales, self.strategy, self.social, self.ranks, self._tick)
+        branches = draw_branches(distribution, self.strategy, steps, self.seed)
+        del distribution
+        plan = _Round(branches, np.full(count, 2), self._classes(self.active, colours))
+        evidence = Evidence(self.stepper, branches, plan.samples, self.active)
+        # The late branches have short rollouts, and may show a clear failure for little work.
+        middle = count // 2 if self._work(plan) > 4 * _FIRST_ROUND and not everyone else 0
+        for first, last in [(middle, count), (0, middle)][: 1 + bool(middle)]:
+            self._measure(plan, evidence, first, last)
+            self._update(evidence)
+            if self._mean_fails(evidence) or self._late():
                 break
-            last = tally.rounds[-1]
-            if number > 1 and plan.branches < 2 * _ENOUGH and tally.blur(last) > 2 * tally.sought:
-                each = self.path * self.marginals.paths(plan.slopes[1], False)
-                more = neediest(slope, last.noise, allowed / each)
-                seed = seeds.derive(self.seed, "more", number)
-                slope += self.marginals.slope(branches, more, plan.slopes[1], seed)
-                tally.revise(wishes(branches, units, slope, curvature))
-                work += each * int(more.sum())
-            else:
-                plan = self._next(plan, tally, allowed)
-                seed = seeds.derive(self.seed, "branches", number)
-                branches = draw_branches(self.stepper, self.strategy, plan.branches, seed)
-                slope, curvature = self._measure(branches, plan, number)
-                tally.add(wishes(branches, units, slope, curvature), branches.steps)
-                work += self._work(plan)
-        return verdict
+        return plan, evidence
 
-    def _measure(self, branches: Branches, plan: _Plan, number: int) -> tuple[Moments, Moments]:
-        seed = seeds.derive(self.seed, "futures", number)
-        return (
-            self.marginals.slope(branches, *plan.slopes, seed),
-            self.marginals.curvature(branches, *plan.curvatures, seed),
-        )
+    def _settle_mean(
+        self, plan: _Round, evidence: Evidence, everyone: bool
+    ) -> tuple[_Round, Evidence]:
+        first = plan
+        while True:
+            value, stderr, noise = (float(part) for part in self.mean)
+            rough = not self._curvature_is_sound(plan, evidence)
+            within = value + stderr <= self.tol and value + 2 * stderr <= 1.5 * self.tol
+            # A gross fault at a few states fails, however uncertain it is how rare they are.
+            gross = plan is not first and value - 3 * noise > self.limit
+            exact = stderr <= _EXACT * self.tol
+            clear = within or exact or gross or self._mean_fails(evidence) or everyone
+            if clear and not rough:
+                break
+            larger = plan._replace(classes=self._classes(self.active, plan.classes.count, True))
+            if plan.classes.apart or not rough:
+                larger = self._more_evidence(plan, evidence, rough)
+            larger = self._affordable(larger, plan)
+            if larger is None or (found := self._run(larger)) is None:
+                break
+            plan, evidence = larger, found
+        return plan, evidence
 
-    def _first_branches(self) -> Branches:
-        players = self.stepper.players
-        paths = 4 * (1 + self.stepper.m) * usual_colours(players)
-        fewest = 4 if players > 20_000 else 6 if players > 2000 else 8 if players > 400 else 16
-        count = self.effort * max(min(_FIRST_ROUND / (paths * self.path), _MOST_BRANCHES), fewest)
-        draw = first_branches if self.tol >= _FINEST_IN_FLOAT32 else draw_branches
-        seed = seeds.derive(self.seed, "branches")
-        branches = draw(self.stepper, self.strategy, 2 * max(round(count / 2), 2), seed)
-        self.stepper = branches.stepper
-        return branches
+    def _more_evidence(self, plan: _Round, evidence: Evidence, rough: bool) -> _Round:
+        """More states, or more rollouts at the same ones, whichever the error comes from."""
+        value, stderr, noise = (float(part) for part in self.mean)
+        sought = max((value - stderr - self.tol) / 2, (self.tol - value + stderr) / 2.5)
+        sought = max(min(sought, max(value - stderr, self.tol) / 2), _EXACT * self.tol)
+        branches, least = plan.branches, _CURVATURE_SAMPLES if rough else 2
+        if stderr > sought and (stderr > 2 * noise or noise <= sought):
+            more = min(max((stderr / sought) ** 2 - 1, 1), 3) * len(branches)
+            branches = branches + self._fresh_branches(int(more))
+            return _Round(
+                branches, np.full(len(branches), max(plan.samples.mean(), least)), plan.classes
+            )
+        # A branch's noise falls as 1 / samples, so their sum of squares is least with this `need`.
+        # A quiet branch may not have met its rare paths yet, and gets some in any case.
+        noises = (evidence.direct.noise * self.per_size[self.active]).sum(-1)
+        each = (evidence.shares * noises.norm(dim=1)).cpu().numpy() * plan.samples + 1e-300
+        need = 0.7 * each ** (2 / 3) / (each ** (2 / 3)).mean() + 0.3
+        kept = np.linalg.norm(each / need) / np.linalg.norm(each / plan.samples)
+        samples = max(1.3 * kept * noise / sought, 2 * plan.samples.mean(), least) * need
+        if samples.mean() > _THINNED and len(branches) > 2 * _THINNED:
+            # Where noise takes the work, a third of the states settle it for less.
+            branches, samples = (
+                Branches(branches.steps[::3], branches.x[::3]),
+                samples[::3] * 3**0.5,
+            )
+        colours = min(2 * plan.classes.count, _MOST_COLOURS)
+        if not self.scales.coupled and float(noises.mean()) * plan.samples.mean() > _FROM_OTHERS:
+            colours = plan.classes.count  # the noise is the game's own
+        return _Round(branches, samples, self._classes(self.active, colours, plan.classes.apart))
 
-    def _work(self, plan: _Plan) -> float:
-        paths = sum(
-            samples * self.marginals.paths(colours, curving)
-            for curving, (samples, colours) in ((False, plan.slopes), (True, plan.curvatures))
-        )
-        return plan.branches * paths * self.path
+    def _settle_players(
+        self, plan: _Round, evidence: Evidence, previous: Verdict | None, everyone: bool
+    ) -> None:
+        """Rounds for the doubtful alone, at fresh states: one unlucky state condemns nobody."""
+        doubtful = self._doubtful(everyone)
+        if previous is not None and evidence.window > 1:
+            doubtful[previous.failing + previous.doubtful] = True
+        while doubtful.any() and (everyone or not self._some_player_fails()):
+            players = doubtful.nonzero()[:, 0]
+            self.by_time = evidence.by_time((self.per_size * doubtful[:, None])[evidence.players])
+            if previous is not None and previous.steps:
+                self.by_time[previous.steps] += self.by_time.sum() / len(previous.steps) + 1e-30
+            value, stderr, noise = (part[players] for part in self.own)
+            sought = ((value - self.limit).abs() / 3).clamp(min=self.limit / 4)
+            sought = (value / 4).clamp(min=self.tol) if everyone else sought
+            noisy = float((noise / sought).quantile(0.75))
+            samples = plan.samples.mean() * min(max(noisy, 1), _GROWTH)
+            count = len(plan.branches) * (1 if noisy > 2 else 2 if self.rounds > 1 else 3)
+            apart = plan.classes.apart or self.no_minimum is not None
+            classes = self._classes(players, plan.classes.count, apart)
+            larger = _Round(self._fresh_branches(count), np.full(count, samples), classes)
+            if (next_plan := self._affordable(larger, plan)) is None:
+                break
+            if (found := self._run(next_plan)) is None:
+                break
+            plan, evidence, previous = next_plan, found, None
+            doubtful &= self._doubtful(everyone)
+        bad = self._worst() > self.limit
+        if bad.any():
+            self.by_time = evidence.by_time((self.per_size * bad[:, None])[evidence.players])
 
-    def _clear(self, verdict: Verdict, tally: Tally, everyone: bool) -> bool:
-        tol, value, stderr = self.tol, verdict.value, verdict.stderr
+    def _mean_fails(self, evidence: Evidence) -> bool:
+        """Whether it surely does, even if the branches that are not yet measured show nothing."""
+        share = evidence.branches.shares(self.stepper)[evidence.measured].sum()
+        least = float(self.mean.value - 2 * self.mean.stderr) * share
+        sound = evidence.measured.all() or evidence.curvature_doubt <= _CURVATURE_DOUBT
+        return bool(least > self.tol and sound)
+
+    def _mean_passes(self) -> bool:
+        value, stderr, _ = self.mean
+        return bool(value <= self.tol and value + 2 * stderr <= MARGIN * self.tol)
+
+    def _some_player_fails(self) -> bool:
+        return bool((self.own.value - 3 * self.own.stderr > self.limit).any())
+
+    def _doubtful(self, everyone: bool) -> Tensor:
+        value, stderr, _ = self.own
         if everyone:
-            return tally.unsure(verdict) <= 1
-        if value - 2.5 * stderr > tol or verdict.worst > WORST * tol:
-            return True
-        within = value + stderr <= tol and value + 2 * stderr <= 1.5 * tol
-        return within and float(verdict.players.max()) <= WORST * tol
+            return stderr > (value / 4).clamp(min=self.tol)
+        bound = value + 2 * stderr
+        return ~((bound <= self.limit) | (value <= self.limit / 3) & (bound <= 2 * self.limit))
 
-    def _next(self, plan: _Plan, tally: Tally, work: float) -> _Plan:
-        """Enough futures at a branch for their noise to match what is sought, and no more."""
-        marginals, last = self.marginals, tally.rounds[-1]
-        room = work / self.path / min(plan.branches, _ENOUGH)  # paths for a branch
+    def _worst(self) -> Tensor:
+        value = self.own.value.clamp(min=0)
+        return value.maximum((self.own.value + 2 * self.own.stderr) / MARGIN)
 
-        def shared_out(old: tuple[int, int], factor: float, most: float, curving: bool) -> Any:
-            paths = min(factor * old[0] * marginals.paths(old[1], curving), most)
-            # A colour for each player leaves none of the others' costs in a sample.
-            alone = marginals.players <= 256 and 4 * marginals.paths(marginals.players, curving)
-            usual = marginals.colours if curving else marginals.slope_colours
-            colours = marginals.players if alone and paths >= alone else usual
-            return max(2, int(paths / marginals.paths(colours, curving))), colours
+    def _curvature_is_sound(self, plan: _Round, evidence: Evidence) -> bool:
+        thorough = plan.classes.apart and plan.samples.mean() >= _CURVATURE_SAMPLES
+        return thorough or evidence.curvature_doubt <= _CURVATURE_DOUBT
 
-        slopes = shared_out(plan.slopes, tally.blur(last) / tally.sought, 0.8 * room, False)
-        curvatures = shared_out(plan.curvatures, last.doubt / _DOUBT, 0.2 * room, True)
-        count = work / self._work(_Plan(1, slopes, curvatures))
-        return _Plan(max(4, 2 * round(count / 2)), slopes, curvatures)
+    def _affordable(self, plan: _Round, last: _Round) -> _Round | None:
+        """`plan` with whole samples, cut to the budget; `None` if that leaves little of it."""
+        most = min(self.budget - self.work, _GROWTH * max(self._work(last), _FIRST_ROUND / 2))
+        share = min(most / self._work(plan), 1)
+        cut = plan._replace(samples=np.ceil(plan.samples * share).clip(min=2).astype(int))
+        gains = share == 1 or cut.samples.mean() >= 1.5 * last.samples.mean()
+        gains |= len(cut.branches) > len(last.branches)
+        return cut if gains and self._work(cut) <= 1.5 * most else None
 
-    def _blown(self) -> Verdict:
-        players = torch.where(self.stepper.active, math.inf, 0.0)
-        return Verdict(math.inf, 0.0, players, math.inf, int(players.argmax()), math.nan)
+    def _work(self, plan: _Round) -> float:
+        stepper, classes = self.stepper, plan.classes
+        lengths = stepper.steps - plan.branches.steps * (not stepper.endless)
+        passes = 1 + _EXTRA_PASS * (0 if classes.apart else classes.count - 1)
+        paths = self.sampler.paths(plan.samples, classes)
+        return float((paths * lengths).sum() * passes * stepper.players * math.sqrt(stepper.d))
+
+    def _fresh_branches(self, count: int) -> Branches:
+        seed = seeds.derive(self.seed, "branches", self.rounds)
+        steps = choose_steps(self.stepper, count, seed, self.by_time)
+        distribution = survey(self.stepper, self.strategy, steps, seed)
+        return draw_branches(distribution, self.strategy, steps, seed)
+
+    def _run(self, plan: _Round) -> Evidence | None:
+        """A whole round, or `None` if the deadline cuts it short."""
+        if self._late():
+            return None
+        evidence = Evidence(self.stepper, plan.branches, plan.samples, plan.classes.players)
+        self._measure(plan, evidence, 0, len(plan.branches))
+        if not evidence.measured.all():
+            return None
+        self._update(evidence)
+        return evidence
+
+    def _measure(self, plan: _Round, evidence: Evidence, first: int, last: int) -> None:
+        """The branches from `last` back to `first`, a batch at a time, until the deadline."""
+        sampler, self.rounds = self.sampler, self.rounds + 1
+        paths = sampler.paths(plan.samples, plan.classes)[first:last].cumsum()
+        batch = (paths - 1) // (sampler.paths_at_once * self.ranks.size)
+        edges = first + np.r_[0, np.flatnonzero(np.diff(batch)) + 1, last - first]
+        for low, high in zip(edges[-2::-1].tolist(), edges[:0:-1].tolist(), strict=True):
+            which, seed = slice(low, high), seeds.derive(self.seed, self.rounds, low)
+            branches = Branches(plan.branches.steps[which], plan.branches.x[which])
+            sums = sampler.sums(branches, plan.samples[which], plan.classes, evidence.window, seed)
+            evidence.add(which, best_response_steps(sums, self.stepper.bounds_actions))
+            self.work += self._work(_Round(branches, plan.samples[which], plan.classes))
+            if self._late():
+                break
+
+    def _update(self, evidence: Evidence) -> None:
+        players, stepper = evidence.players, self.stepper
+        of_all = len(players) == len(self.active)
+        if of_all:
+            if evidence.lost > _BROKEN:
+                raise _BlownUp
+            square = self.scales.unit.double().square()
+            curvature = torch.zeros_like(square).index_copy(0, players, evidence.curvature())
+            size = self.scales.action_size(curvature / square / self.scales.weight[:, None])
+            movable = stepper.low < stepper.high
+            self.per_size = movable / movable.sum(1, keepdim=True).clamp(min=1) * square
+            self.per_size /= size.maximum(square * stepper.precision**2)
+        own, mean = evidence.estimates(self.per_size[players], self.tol)
+        for whole, part in zip(self.own, own, strict=True):
+            whole[players] = part
+        if of_all:
+            self.mean, self.by_time = mean, evidence.by_time(self.per_size[players])
+        self.no_minimum = evidence.no_minimum() or (None if of_all else self.no_minimum)
+
+    @functools.cached_property
+    def _adjacency(self) -> sp.csr_array:
+        return normalised_adjacency(self.stepper.game.graph)
+
+    def _classes(self, players: Tensor, most: int, apart: bool = False) -> Classes:
+        """Up to `most` classes, or twice that if close neighbours would otherwise share one."""
+        scales, listed = self.scales, players.cpu().numpy()
+        shade = np.arange(len(listed))
+        if len(listed) > 2:
+            ties = self._adjacency
+            if len(listed) < self.stepper.players:
+                near = ties[listed]
+                ties = sp.csr_array(near[:, listed] + near @ near.T)
+                ties = sp.csr_array(ties - sp.diags_array(ties.diagonal()))
+            # A few players far apart hardly touch each other's costs, and can all share a class.
+            fewer = len(listed) < len(self.active) and not scales.coupled
+            for count in [c for c in (1, 2, 4) if fewer and c < most] + [most, 2 * most]:
+                shade = np.arange(len(listed)) if count >= len(listed) else colour(ties, count)
+                if clashes(ties, shade).max() <= _CLASH / (10 if count < most else 1):
+                    break
+        colours = torch.full_like(self.stepper.active, -1, dtype=torch.int64)
+        colours[players] = torch.as_tensor(shade, device=players.device)
+        count = int(shade.max()) + 1
+        apart |= count <= 2 or scales.coupled or scales.steers_noise or self.social
+        return Classes(players, colours, count, apart)
+
+    def _tick(self) -> None:
+        threads.adapt()
+        if self.callback is not None and time.monotonic() > self.last_tick + _SECONDS_BETWEEN_TICKS:
+            self.last_tick = time.monotonic()
+            self.callback()
+
+    def _late(self) -> bool:
+        return self.deadline is not None and self.ranks.from_first(time.monotonic() > self.deadline)
+
+    def _verdict(self, complete: bool = True) -> Verdict:
+        worst, value = self._worst(), self.own.value.clamp(min=0)
+        failing, doubtful = (
+            [i for i in figure.topk(min(_REMEMBERED, int(among.sum()))).indices.tolist()]
+            for among in (value > self.limit, (worst > self.limit) & (value <= self.limit))
+            for figure in [worst.where(among & value.isfinite(), -1.0)]
+        )
+        failing.sort(key=lambda player: -float(value[player]))
+        suspect = self.by_time > max(self.by_time.max() / 5, self.by_time.mean())
+        return Verdict(
+            max(float(self.mean.value), 0.0),
+            float(self.mean.stderr),
+            value.float(),
+            float(worst.max()),
+            int(worst.argmax()),
+            self.cost,
+            self.no_minimum,
+            self.work,
+            failing,
+            doubtful,
+            [] if self.stepper.endless else np.flatnonzero(suspect).tolist(),
+            complete,
+            self.seed,
+            self.stepper.h,
+        )
+
+
+def _usual_colours(players: int) -> int:
+    """Many players average out what few classes leave, and make every rollout dear."""
+    return min(players, 16 if players <= 16 else 8 if players <= 400 else 4)

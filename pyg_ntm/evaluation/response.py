@@ -14,8 +14,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Units
 from pyg_ntm.evaluation.corrections import Corrections
+from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.runtime import memory, seeds
@@ -58,12 +58,12 @@ class Responders:
     def __init__(
         self,
         territory: StateDistribution,
-        units: Units,
+        scales: Scales,
         strategy: Strategy,
         corrections: Corrections,
         seed: int,
     ) -> None:
-        self.territory, self.units, self.strategy = territory, units, strategy
+        self.territory, self.scales, self.strategy = territory, scales, strategy
         self.stepper, self.corrections, self.seed = territory.stepper, corrections, seed
         stepper, players = self.stepper, corrections.players
         self.cost_rows = corrections.rows(players, 1)
@@ -144,9 +144,7 @@ class Responders:
     def _nudged(self, step: int, own: Tensor, paths: Paths) -> Tensor:
         if not paths.nudge:
             return own
-        size = _NUDGE * own.detach().abs().maximum(self.corrections.action_size)
-        one_sign = self.units.one_sign[self.corrections.players][..., None] != 0
-        size = torch.where(one_sign, size.minimum(own.detach().abs() / 2), size)
+        size = _NUDGE * self.corrections.action_unit
         return (own + size * self._ways(step, own, paths)).clamp(self.low, self.high)
 
     def _costs(
@@ -181,7 +179,7 @@ class Responders:
         # With random signs, what teammates do to each other's costs is only noise.
         self._source.manual_seed(paths.seed // 5)
         signs = self._coins(len(total), 1, paths.size // _MIRRORS).tile(_MIRRORS)
-        scale = self.units.cost[corrections.players][:, None, None]
+        scale = 1 / self.scales.weight[corrections.players][:, None, None]
         later, found = None, []
         for step in reversed(range(self.stepper.steps)):
             with torch.enable_grad():
@@ -213,7 +211,7 @@ class Responders:
         around = torch.nn.functional.avg_pool1d(curvature.permute(1, 2, 0), 7, 1, 3, False, False)
         curvature = curvature.abs().maximum(around.permute(2, 0, 1).abs())
         # A cost that is linear in the action has none, and its step must still be finite.
-        lever = self.units.lever[self.corrections.players]
+        lever = self.scales.lever[self.corrections.players]
         curvature = curvature.maximum(plain.slopes.mean(-1).abs() / (100 * lever))
         if not self.stake.any():
             square = plain.actions.nan_to_num(0, 0, 0).double().square().mean(-1)

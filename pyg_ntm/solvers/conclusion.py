@@ -21,7 +21,7 @@ def conclude(
         seeds.derive(outcome.settings["seed"], "grid"),
         outcome.settings["objective"] == "social",
     )
-    error = grid_error(stepper, strategy, verdict, social=social, seed=seed, ranks=ranks)
+    error = ranks.from_first(grid_error(stepper, strategy, social=social, seed=seed))
     paths, middle = min(256, max(2, 2**14 // stepper.players)), stepper.steps // 2
     kept = {0, stepper.steps // 4, middle, stepper.steps - 1, stepper.steps}
     territory = sample_states(stepper, strategy, paths, seed, kept)

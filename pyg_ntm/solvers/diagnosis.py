@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.verdict import WORST, Verdict
+from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.stepper import Stepper
@@ -75,17 +75,12 @@ def blow_up(iteration: int, cause: str | None) -> str:
 def shortfall(game: Game, verdict: Verdict, tol: float, advice: str) -> str:
     """Why `verdict` does not pass. The method's `advice` stands unless the test knows better."""
     value, stderr = verdict.value, verdict.stderr
-    found = f"the residual is {value:.2g} ± {stderr:.1g}, which does not meet tol={tol:g}"
-    if value <= tol and verdict.worst > WORST * tol:
-        found = (
-            f"the residual of player {game.names[verdict.who]!r} is "
-            f"{verdict.players[verdict.who]:.2g}, over {WORST} times tol={tol:g}"
-        )
+    found = verdict.describe(tol, game.names)
     if verdict.no_minimum is not None:
         player, time = verdict.no_minimum
         advice = (
             f"at t = {time:.6g}, the action of player {game.names[player]!r} is no minimum of its "
-            "cost, which curves downwards there"
+            "cost, which curves downwards there or is lower at a bound"
         )
     elif value - 2 * stderr < tol < 3 * stderr:
         advice = f"the test is too noisy to confirm it: raise tol, or {advice}"

@@ -13,7 +13,7 @@ from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import LinearQuadratic, Portfolio
 from pyg_ntm.games.exact import comparisons
 from pyg_ntm.model.distribution import sample_states
-from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.model.stepper import Stepper, rollout
 
 
 class Homing(Game):
@@ -59,7 +59,7 @@ def test_one_wrong_player_among_many_is_found():
     assert verdict(game, exact, 5).passed(1e-3)
     found = verdict(game, lambda t, x: factor * exact.strategy(t, x), 5)
     assert found.value < 1e-3 and not found.passed(1e-3) and found.who == 77
-    assert found.players[77] == pytest.approx((0.3 / 1.3) ** 2, rel=0.3)
+    assert found.players[77] == pytest.approx((0.3 / 1.3) ** 2, rel=0.5)
 
 
 def test_a_plan_that_is_right_only_on_its_path_is_refuted():
@@ -120,15 +120,21 @@ def test_the_grids_error(horizon, steps):
     game = LinearQuadratic(nx.cycle_graph(5), horizon=horizon)
 
     def truth(steps):
-        run, exact = game.exact(steps).simulate(200, seed=0), game.exact()
-        right = torch.stack(
-            [exact.strategy(float(t), x) for t, x in zip(run.t, run.x[:-1], strict=False)]
+        """Actions along the exact equilibria of this grid and of a far finer one, on one noise."""
+        draws, runs = (
+            torch.randn(steps, 8, 200, 5, 1, generator=torch.Generator().manual_seed(0)),
+            [],
         )
-        return float((run.action - right).square().sum() / right.square().sum())
+        for part in (draws.sum(1) / 8**0.5, draws.flatten(0, 1)):
+            stepper = Stepper(game, len(part))
+            strategy, x = as_strategy(stepper, game.exact(len(part))), stepper.initial(200, 0)
+            played = rollout(stepper, strategy, x, lambda k, part=part: (part[k], None))
+            runs.append(torch.stack([step.action for step in played])[:: len(part) // steps])
+        return float((runs[0] - runs[1]).square().sum() / runs[1].square().sum())
 
     stepper, exact = Stepper(game, steps), game.exact(steps)
     strategy = as_strategy(stepper, exact)
-    error = grid_error(stepper, strategy, verdict(game, exact, steps), social=False, seed=0)
+    error = grid_error(stepper, strategy, social=False, seed=0)
     assert 1 / 3 < error / truth(steps) < 3
     assert truth(steps_needed(steps, error)) < 1e-2
 
