@@ -50,9 +50,8 @@ class EdgeLayer(FixedIndices, MessagePassing):
         subgraphs: bool = False,
         **kwargs: Any,
     ) -> None:
-        for name, only in (("node_dim", -2), ("decomposed_layers", 1)):
-            if kwargs.pop(name, only) != only:
-                raise ValueError(f"{type(self).__name__} supports only {name}={only}")
+        if kwargs.pop("decomposed_layers", 1) != 1:
+            raise ValueError(f"{type(self).__name__} supports only decomposed_layers=1")
         if aggr is None:
             raise ValueError("aggr must name an aggregation, such as 'sum', 'mean' or 'max'")
         super().__init__(aggr=aggr, node_dim=0, **kwargs)
@@ -82,11 +81,13 @@ class EdgeLayer(FixedIndices, MessagePassing):
         weight.uniform_(-1, 1).mul_(bound.view(-1, *[1] * (weight.dim() - 1)))
 
     def signals(self, x: Tensor, channels: int, dtype: torch.dtype) -> Tensor:
-        """Check the user's features, and return them as `[B, N, F]`."""
+        """Check the user's features, and return them as `[B, N, F]`, in float32 or more."""
         if not isinstance(x, Tensor):
             raise ValueError(
                 f"x must be one tensor of node features, got {type(x).__name__}: bipartite input "
-                "and torch.fx's symbolic tracing are not supported"
+                "and torch.fx's symbolic tracing are not supported. With several types of node, "
+                "build the layer on data.to_homogeneous(). to_hetero takes a model of NTMConv "
+                "layers, but not an NTM"
             )
         if x.dim() < 2 or x.size(-1) != channels or x.size(-2) % self.num_nodes:
             n, f = self.num_nodes, channels
@@ -104,14 +105,15 @@ class EdgeLayer(FixedIndices, MessagePassing):
             x = x.to(dtype)
         if x.layout != torch.strided:
             x = x.to_dense()
-        return x.reshape(-1, self.num_nodes, channels)
+        return widened(x.reshape(-1, self.num_nodes, channels))
 
     def _edges(
         self, x: Tensor, edge_index: Adj | None, edge_weight: OptTensor, batch: OptTensor
     ) -> tuple[Tensor, OptTensor]:
         """Check the user's graph. Return the own edges and their factors, `[1 or B, E]` or None."""
-        copies = x.size(-2) // self.num_nodes
         if edge_index is None:
+            if batch is not None and x.dim() == 3 and len(batch) != x.size(1):
+                x = x.flatten(0, 1)
             if edge_weight is not None or self._explainers_mask() is not None:
                 raise ValueError("edge weights need the edge_index that gives their order: pass it")
             if (
@@ -128,6 +130,9 @@ class EdgeLayer(FixedIndices, MessagePassing):
             return self.edge_index, None
 
         given, values, side = adjacency.unpack(edge_index)
+        if x.dim() == 3 and x.size(1) == self.num_nodes and self._lists_copies(given, side, x):
+            x = x.flatten(0, 1)
+        copies = x.size(-2) // self.num_nodes
         if side is not None and side != x.size(-2):
             raise ValueError(
                 f"the adjacency is another graph: it has {side} nodes, and x has {x.size(-2)}"
@@ -152,6 +157,16 @@ class EdgeLayer(FixedIndices, MessagePassing):
 
         slots = check.edge_slots(*self._graphs(given, copies), self.subgraphs, edge_weight is None)
         return self.edge_index, self._factors(x, slots, edge_weight)
+
+    def _lists_copies(self, given: Tensor, side: int | None, x: Tensor) -> bool:
+        """Whether the edges beside `x` `[B, N, F]` are a `Batch`'s, which has B copies of them."""
+        nodes, own = self.num_nodes, self.edge_index.size(1)
+        if side is not None:
+            return side != nodes and side == x.size(0) * nodes
+        if modes.is_plain(given) and not given.is_meta:
+            return bool(given.numel() and given.max() >= nodes)
+        # A compiler may not branch on values, so the length of the list has to tell.
+        return given.size(1) > own and given.size(1) >= x.size(0) * (own - nodes) and x.size(0) > 1
 
     def _graphs(self, given: Tensor, copies: int) -> tuple[Tensor, Tensor, int, int]:
         return self._directed(self.edge_index), given, self.num_nodes, copies
@@ -205,6 +220,9 @@ class EdgeLayer(FixedIndices, MessagePassing):
 
         `weight` is `[E, M * O, F]`. Without `shift` and `gate` the layer is linear.
         """
+        weight = widened(weight)
+        if shift is not None and gate is not None:
+            shift, gate = widened(shift), widened(gate)
         if not self._takes_blocks(x, factors, weight):
             return _gated(self._aggregated(x, edges, weight, factors), shift, gate, act)
 
@@ -272,7 +290,8 @@ class EdgeLayer(FixedIndices, MessagePassing):
         return torch.bmm(x_j, weight.transpose(1, 2)).to(weight.dtype)
 
     def aggregate(self, inputs: Tensor, index: Tensor) -> Tensor:
-        return aggregation.aggregate(self.aggr_module, inputs, index, self.num_nodes)
+        messages = _as_its_weights(self.aggr_module, inputs)
+        return widened(aggregation.aggregate(self.aggr_module, messages, index, self.num_nodes))
 
     def explain_message(self, inputs: Tensor) -> Tensor:
         # An explainer's mask follows the user's order of edges, so it came in as their weights.
@@ -302,6 +321,29 @@ class EdgeLayer(FixedIndices, MessagePassing):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """Half precision as float32: it is too short for a hub's sum, and for a shift less its bias."""
+    return tensor.float() if tensor.dtype in (torch.bfloat16, torch.float16) else tensor
+
+
+def _as_its_weights(function: Any, x: Tensor) -> Tensor:
+    """`x` in the precision of an activation's or an aggregation's own weights, if it has any."""
+    weight = next(function.parameters(), None) if isinstance(function, torch.nn.Module) else None
+    return x if weight is None else x.to(weight.dtype)
+
+
+def nodes_last(x: Any, node_dim: int) -> Any:
+    """`x` with its nodes next to its channels, where the layers have them."""
+    if node_dim == -2 or not isinstance(x, Tensor):
+        return x
+    if not -x.dim() <= node_dim < x.dim() - 1 or node_dim == -1:
+        raise ValueError(
+            f"node_dim={node_dim} must be an axis of x before its last, which holds the channels, "
+            f"but x is {list(x.shape)}"
+        )
+    return x.movedim(node_dim, -2)
+
+
 def _gated(
     total: Tensor, shift: OptTensor, gate: OptTensor, act: Callable[[Tensor], Tensor]
 ) -> Tensor:
@@ -309,7 +351,7 @@ def _gated(
     if shift is not None and gate is not None:
         units = total.unflatten(2, gate.shape[1:]) + shift[:, None]
         # As a matrix, so that an activation with a parameter for each channel finds its channels.
-        units = act(units.flatten(0, 2)).view_as(units)
+        units = act(_as_its_weights(act, units.flatten(0, 2))).view_as(units)
         total = (units * gate[:, None]).sum(2)
     return total.transpose(0, 1).contiguous()
 

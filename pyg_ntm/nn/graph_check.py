@@ -15,7 +15,11 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 _ENTRIES_AT_ONCE = 1 << 17
-_REMEDY = "Its weights belong to the edges that it was built on, so another graph needs a new layer"
+_REMEDY = (
+    "Its weights belong to the edges that it was built on, so another graph needs a new layer. For "
+    "graphs that vary, as the relations of to_hetero do, build it on all their edges together, "
+    "with subgraphs=True"
+)
 
 
 class _Listing(NamedTuple):
@@ -166,7 +170,6 @@ def _search(
         hint = f". x holds {copies} copies of the graph: pass the edges of all, or no edge_index"
         raise ValueError(
             f"edge_index is another graph than the layer's: it lacks the edge {sender} -> "
-            f"{receiver}. {_REMEDY}. To drop edges, build it with subgraphs=True"
-            f"{hint if lacking_copy else ''}"
+            f"{receiver}. {_REMEDY}{hint if lacking_copy else ''}"
         )
     return slots, bool((counts > 1).any())

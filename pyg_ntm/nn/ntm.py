@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import ModuleList, Parameter
 from torch_geometric.typing import Adj
 
+from pyg_ntm.nn.edge_layer import nodes_last, widened
 from pyg_ntm.nn.lazy import LAZY, LazyInput, count_or_lazy
 from pyg_ntm.nn.ntm_conv import NTMConv
 from pyg_ntm.nn.readout import Readout
@@ -38,6 +39,7 @@ class NTM(LazyInput):
         act: The activation of the hidden layers.
         skip: Whether each hidden layer adds its input to its output.
         subgraphs: Whether :meth:`forward` takes any subset of the edges, as for :class:`NTMConv`.
+        node_dim: The axis of ``x`` that holds the nodes.
         **kwargs: Further arguments for the hidden layers, such as ``aggr``. The readout sums.
 
     Attributes:
@@ -51,6 +53,7 @@ class NTM(LazyInput):
 
     input_weight: Parameter | None
     input_bias: Parameter | None
+    node_dim = -2
 
     def __init__(
         self,
@@ -66,9 +69,11 @@ class NTM(LazyInput):
         act: str | Callable[[Tensor], Tensor] | None = "relu",
         skip: bool = False,
         subgraphs: bool = False,
+        node_dim: int = -2,
         **kwargs: Any,
     ) -> None:
         super().__init__()
+        self.node_dim = node_dim
         self.in_channels = count_or_lazy(in_channels)
         self.hidden_channels = hidden = checks.count("hidden_channels", hidden_channels)
         self.out_channels = checks.count("out_channels", out_channels)
@@ -127,17 +132,22 @@ class NTM(LazyInput):
             A tensor shaped like ``x``, with ``out_channels`` features. With ``player`` it is
             ``[B, out_channels]``, a row for each signal, as from PyG's global pooling.
         """
+        x = nodes_last(x, self.node_dim)
         self._meet(x)
         if self.input_weight is not None and self.input_bias is not None:
             signals = self.readout.signals(x, self.in_channels, self.input_weight.dtype)
-            hidden = torch.einsum("bni,nhi->bnh", signals, self.input_weight) + self.input_bias
-            x = hidden.reshape(*x.shape[:-1], self.hidden_channels)
+            hidden = torch.einsum("bni,nhi->bnh", signals, widened(self.input_weight))
+            x = (
+                (hidden + self.input_bias)
+                .to(self.input_weight.dtype)
+                .reshape(*x.shape[:-1], self.hidden_channels)
+            )
         weighted = edge_weight is not None or getattr(edge_index, "layout", None) != torch.strided
         for layer in self._layers():
             x = layer(x, edge_index, edge_weight, batch)
             if not (weighted or layer.explain or layer.subgraphs):
                 edge_index = batch = None  # One check of the graph serves every layer.
-        return x
+        return x if self.node_dim == -2 or self.player is not None else x.movedim(-2, self.node_dim)
 
     def _layers(self) -> list[Any]:
         return [*self.convs, self.readout]

@@ -1,5 +1,6 @@
 """One NTM layer."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,11 @@ from torch_geometric.nn.inits import reset
 from torch_geometric.nn.resolver import activation_resolver
 from torch_geometric.typing import Adj
 
-from pyg_ntm.nn.edge_layer import EdgeLayer
+from pyg_ntm.nn.edge_layer import EdgeLayer, nodes_last
 from pyg_ntm.nn.lazy import LAZY, LazyInput
 from pyg_ntm.runtime import checks
+
+_BFLOAT16_DIGITS = 8
 
 
 class NTMConv(EdgeLayer, LazyInput):
@@ -44,6 +47,7 @@ class NTMConv(EdgeLayer, LazyInput):
             channels, such as ``"mean"`` or ``"max"``.
         subgraphs: Whether :meth:`forward` takes any subset of the graph's edges, as from
             ``dropout_edge``. A missing edge has weight 0, but a self-loop is never missing.
+        node_dim: The axis of ``x`` that holds the nodes. The last one holds the channels.
         **kwargs: ``flow`` and ``aggr_kwargs``, as for any ``MessagePassing`` layer.
 
     Attributes:
@@ -60,6 +64,7 @@ class NTMConv(EdgeLayer, LazyInput):
     shift: Parameter
     gate: Parameter
     bias: Parameter | None
+    _node_axis = -2  # `node_dim` is PyG's name for the axis of the nodes within `propagate`
 
     def __init__(
         self,
@@ -75,13 +80,14 @@ class NTMConv(EdgeLayer, LazyInput):
         skip: bool = False,
         aggr: str | list[str] | Aggregation = "sum",
         subgraphs: bool = False,
+        node_dim: int = -2,
         **kwargs: Any,
     ) -> None:
         super().__init__(
             in_channels, out_channels, edge_index, num_nodes, aggr, subgraphs, **kwargs
         )
         self.width = checks.count("width", width)
-        self.skip, self._biased = skip, bias
+        self.skip, self._biased, self._node_axis = skip, bias, node_dim
         if not (act is None or isinstance(act, str) or callable(act)) or isinstance(act, type):
             raise ValueError(f"act must be a name such as 'relu', a function or None, got {act!r}")
         self.act = activation_resolver(Identity() if act is None else act, **(act_kwargs or {}))
@@ -118,8 +124,9 @@ class NTMConv(EdgeLayer, LazyInput):
         # kink to reach it. A narrow layer has few units to lose, so its spread starts smaller.
         spread = min(0.15 * self.in_channels**0.5, 0.6)
         self._draw(self.weight, self._directed(self.edge_index)[1], spread)
-        self.shift.fill_(4 / 3 * spread)
-        self.gate.fill_(self.width**-0.5)
+        shift, gate = _cancelling_in_bfloat16(4 / 3 * spread, self.width**-0.5, self.width)
+        self.shift.fill_(shift)
+        self.gate.fill_(gate)
         if self.bias is not None:
             self.bias.copy_(-(self.gate * self.shift).sum(1))
 
@@ -138,6 +145,7 @@ class NTMConv(EdgeLayer, LazyInput):
                 graph. There may be more leading dimensions.
             edge_index: Optional, since the layer holds its graph. If given, it must be that graph
                 (once for each copy in a ``Batch``), in any order, with or without self-loops.
+                Beside ``[B, N, F]`` it may be the graph once, or a ``Batch``'s B copies.
                 With ``subgraphs`` it may be any part of that.
             edge_weight: A factor on the message of each edge in ``edge_index``. A sparse
                 adjacency's values act likewise. Self-loops that are not listed have factor 1.
@@ -150,6 +158,7 @@ class NTMConv(EdgeLayer, LazyInput):
         Raises:
             ValueError: If ``x`` or ``edge_index`` is of another graph.
         """
+        x = nodes_last(x, self._node_axis)
         self._meet(x)
         signals = self.signals(x, self.in_channels, self.weight.dtype)
         edges, factors = self._edges(x, edge_index, edge_weight, batch)
@@ -159,8 +168,25 @@ class NTMConv(EdgeLayer, LazyInput):
             out = out + self.bias
         if self.skip:
             out = out + signals
-        return out.view(*x.shape[:-1], self.out_channels)
+        out = out.to(self.weight.dtype).view(*x.shape[:-1], self.out_channels)
+        return out if self._node_axis == -2 else out.movedim(-2, self._node_axis)
 
     def __repr__(self) -> str:
         sizes = f"{self.in_channels}, {self.out_channels}, num_nodes={self.num_nodes}"
         return f"{type(self).__name__}({sizes}, width={self.width})"
+
+
+def _cancelling_in_bfloat16(shift: float, gate: float, width: int) -> tuple[float, float]:
+    """A shift and a gate within 4% of these, such that bfloat16 holds both, and the bias too.
+
+    The bias cancels `width * gate * shift`. Its rounding error would be the same at every node, and
+    several per cent of a deep network's small first output.
+    """
+
+    def rounded(value: float) -> float:
+        fraction, exponent = math.frexp(value)
+        return math.ldexp(round(fraction * 2**_BFLOAT16_DIGITS), exponent - _BFLOAT16_DIGITS)
+
+    gate = rounded(gate)
+    shifts = [rounded(shift * (1 + k / 2**_BFLOAT16_DIGITS)) for k in range(-9, 10)]
+    return min(shifts, key=lambda s: abs(rounded(width * gate * s) - width * gate * s)), gate

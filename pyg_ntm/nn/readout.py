@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch_geometric.typing import Adj
 
-from pyg_ntm.nn.edge_layer import EdgeLayer, ForeignWeightsError
+from pyg_ntm.nn.edge_layer import EdgeLayer, ForeignWeightsError, widened
 from pyg_ntm.runtime import checks
 
 
@@ -67,16 +67,16 @@ class Readout(EdgeLayer):
         edges, factors = self._edges(x, edge_index, edge_weight, batch)
         if self.player is None:
             out = self._convolve(signals, edges, factors, self.weight) + self.bias
-            return out.view(*x.shape[:-1], self.out_channels)
+            return out.to(self.weight.dtype).view(*x.shape[:-1], self.out_channels)
 
         seen = signals.index_select(1, self._directed(edges)[0, self._start : self._stop])
         if factors is not None:
             seen = seen * factors[:, self._start : self._stop, None].to(seen.dtype)
-        out = torch.einsum("bei,eoi->bo", seen, self.weight) + self.bias
+        out = torch.einsum("bei,eoi->bo", seen, widened(self.weight)) + self.bias
         # The shapes of PyG's global pooling: a `Batch` of one graph still gets its row.
         copies = x.size(-2) // self.num_nodes
         rows = (*x.shape[:-2], copies) if x.dim() == 2 or copies != 1 else x.shape[:-2]
-        return out.reshape(*rows, self.out_channels)
+        return out.to(self.weight.dtype).reshape(*rows, self.out_channels)
 
     def refuse_foreign(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         super().refuse_foreign(state_dict, prefix)

@@ -213,7 +213,7 @@ def test_starts_alive_and_as_calm_at_a_hub_as_at_a_leaf(draw):
         (lambda e: NTMConv(1, 1, e, act="rellu"), "rellu"),
         (lambda e: NTMConv(1, 1, e, act=3), "act must be"),
         (lambda e: NTMConv(1, 1, e, aggr=None), "aggr must"),
-        (lambda e: NTMConv(1, 1, e, node_dim=0), "node_dim"),
+        (lambda e: NTMConv(1, 1, e, node_dim=1)(torch.ones(7, 1)), "node_dim"),
         (lambda e: NTMConv(1, 1, e)(torch.zeros(7, 1)), "pass num_nodes"),
         (lambda e: NTMConv(1, 1, e)(torch.zeros(6)), "x must be"),
         (lambda e: NTMConv(1, 1, e)(torch.zeros(6, 2)), "x must be"),
