@@ -57,11 +57,11 @@ def mean_jacobian(
     action, pullback = feedback.linearize(t, x)
     # An affine strategy's gains are the answer, wherever no constant bound holds.
     if isinstance(policy, AffinePolicy) and not stepper.bounds_vary:
-        source, target = policy.layer.edge_index.to(x.device, torch.long)
+        wanted = (torch.as_tensor(rows)[:, None] * outputs + torch.arange(outputs)).flatten()
+        target, source, gain = (part.to(x.device) for part in policy.jacobian(t, wanted))
         raw = policy(t, by_feature(x))
         free = stepper.clip(t, by_feature(x), raw) == raw
-        values = policy.gain_at(t).to(x) * free.float().mean(0).flatten()[target]
-        values *= torch.isin(target // outputs, torch.as_tensor(rows, device=x.device))
+        values = gain.to(x) * free.float().mean(0).flatten()[target]
         return _sparse(torch.stack([target, source]), values, (n * outputs, n * inputs))
     seen = _seen(game, policy, rows)
     values = x.new_zeros(seen.nnz, outputs, inputs)

@@ -1,7 +1,13 @@
-"""A sweep of the game's quadratic model: the answer if the game is one, and else a first guess."""
+"""The backward sweep of a game's affine-quadratic model.
+
+If the drift is affine and the costs are quadratic, the model is the game, and the sweep gives its
+Markov perfect equilibrium `a = offset + gain (x - centre)`. For any other game it is a first guess.
+`expansion` measures the model, and `quadratic` solves each step.
+"""
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +16,14 @@ from torch import Tensor
 
 from pyg_ntm.graphs.balls import within
 from pyg_ntm.model.distribution import travel
+from pyg_ntm.model.stepper import rollout
 from pyg_ntm.nn.edge_sum import EdgeSum
 from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.base import place_knots
 from pyg_ntm.policies.stepwise import Times
 from pyg_ntm.runtime import memory, threads
 from pyg_ntm.runtime.distributed import ALONE
+from pyg_ntm.solvers.induction import aggregates
 from pyg_ntm.solvers.induction.balls import Balls
 from pyg_ntm.solvers.induction.expansion import Expander
 from pyg_ntm.solvers.induction.job import Job, Report
@@ -23,8 +31,19 @@ from pyg_ntm.solvers.induction.layout import Layout
 from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import INFINITE, SEVERAL, QuadraticSweep, Trouble
 
+# A step's accuracy, over the square root of `tol`.
+_ACCURACY, _GUESS_ACCURACY = 0.1, 0.3
+_MOST_FLOAT64 = 200  # states; a larger game is swept in float32
+_EXPLODED = 1e3  # times the states' early range: a wider spread says nothing of the equilibrium's
+_EARLY_STEPS = 5
+_CENTRE_PATHS = 8  # whose mean is the centre of a sweep that follows a strategy
 _HINTS = 4  # the steps at which a guess notes the directions that matter
-_PATIENCE = 8  # times the steps that the discount allows, for a game without a horizon
+_SLOPE_HINT = 0.03  # the weight of a value's gradient among them
+_VALUE_COPIES = 7  # of every value that a step holds, with the maps and their indices
+# Without a horizon:
+_LOOK_EVERY = 10  # steps
+_PATIENCE = 8  # times the steps that the discount allows
+_SETTLED, _SETTLED_FLOAT32, _SETTLED_GUESS = 1e-9, 1e-5, 1e-4  # the gains' distance to their limit
 
 
 class AffineResult(NamedTuple):
@@ -48,9 +67,13 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
     """A layer from each ball to its player's `outputs`, and where its weights are in a store of
     blocks `[n, outputs, K]`. Edges longer than a `depth` that the user gave are left out."""
     rows = [
-        g.players[:, None] * outputs + torch.arange(outputs).to(g.players) for g in layout.groups
+        g.players[:, None] * outputs + torch.arange(outputs, device=layout.device)
+        for g in layout.groups
     ]
-    target, source, place = layout.store(rows, [group.ball for group in layout.groups], 0)
+    balls = [
+        group.ball.where(group.ball < layout.states, layout.nothing) for group in layout.groups
+    ]
+    target, source, place = layout.store(rows, balls, 0)
     if job.settings.depth is not None:
         near = within(job.links, job.settings.depth)
         pairs = tuple(v.cpu().numpy().copy() for v in (target // outputs, source // layout.d))
@@ -61,116 +84,190 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
     return EdgeSum(edges, (layout.states, layout.players * outputs)), place[order]
 
 
-def _centres(job: Job, survey: OperatingPoint, point: Tensor, follow: bool) -> Tensor:
-    """`[1 or steps + 1, N, d]`: the mean path if `follow`, and else one point."""
-    if not follow:
-        return point[None]
-    means: list[Tensor] = []
-    for x, *_, after in travel(job.stepper, survey.strategy, 8, 0):
-        means[-1:] = [x.mean(0), after.mean(0)]
-    return torch.stack(means)
-
-
 def affine_sweep(
-    job: Job, survey: OperatingPoint, balls: Balls, report: Report | None, follow: bool = False
+    job: Job, point: OperatingPoint, balls: Balls, report: Report | None, follow: bool = False
 ) -> AffineResult:
-    """Without `report` it is a guess: the point is probed finely, and any trouble ends it."""
-    stepper, domain, structure = job.stepper, job.domain, survey.structure
-    guess, territory = report is None, survey.distribution
-    layout = Layout(stepper, structure, job.links, balls.size, balls.radius)
-    times = grid_times(job)
-    layer, place = ball_edges(job, layout, stepper.m)
-    dtype = torch.float64 if layout.whole and layout.states <= 200 else torch.float32
-    what = f"a strategy of {len(place):,} weights at each of {len(times.knots):,} times"
-    # For each weight, a step holds about seven rows of a value on the ball.
-    working = max(30, 7 * (balls.size or 0) * stepper.d // stepper.m)
-    memory.require(
-        dtype.itemsize * len(place) * (len(times.knots) + working),
-        what,
-        "lower steps, or give fewer knots",
-        stepper.device,
-    )
-    threads.adapt(len(place) * 16)
+    """Without `report` it is a guess, which any trouble ends. With `follow`, balls are centred on
+    the mean path of the point's strategy."""
+    guess, stepper, means = report is None, job.stepper, point.structure.means
+    if guess or not means or balls.size is None:
+        return AffineSweep(job, point, balls, guess, follow).run(report)
+    # Which means of the states matter depends on the gains, though the gains hardly depend on it.
+    rank, state = balls.rank + 3 * means, _units(job, point, guess)[0]
+    directions = aggregates.mean_directions(stepper, point.strategy, *state, means, rank)
+    basis = aggregates.basis_of(directions)
+    result = AffineSweep(job, point, balls, guess, follow, basis).run(report)
+    if result.policy is None:
+        return result
+    directions = aggregates.mean_directions(stepper, result.policy, *state, means, rank)
+    if aggregates.spans(basis, directions):
+        return result
+    del result
+    return AffineSweep(job, point, balls, guess, follow, aggregates.basis_of(directions)).run(None)
 
-    state, state_scale = survey.point()
-    if not guess:  # a pilot run that explodes must not decide where the answer is accurate
-        early = torch.cat([territory.states[step] for step in sorted(territory.states)[:2]])
-        reach = 1e3 * (early.amax(0) - early.amin(0))
-        exploded = (state_scale > reach) & (reach > 0)
-        state = territory.states[0].mean(0).where(exploded, state)
-        state_scale = reach.where(exploded, state_scale)
-    start = domain.toward(domain.start, territory.action_mean, 0.99)
-    action_scale = torch.maximum(territory.action_spread, territory.action_scale)
+
+def _units(job: Job, point: OperatingPoint, guess: bool) -> list[tuple[Tensor, Tensor]]:
+    """The expansion's point and scale: for the states, and for the actions."""
+    (state, scale), visited, domain = point.point(), point.distribution, job.domain
+    size = torch.maximum(visited.action_spread, visited.action_scale)
+    if not guess and point.idle:  # an unstable game explodes under a constant action
+        visits = itertools.islice(travel(job.stepper, point.strategy, 2, 0), _EARLY_STEPS)
+        early = torch.cat([torch.cat([x, after]) for x, *_, after in visits])
+        shrink = _EXPLODED * (early.amax(0) - early.amin(0)) / scale
+        shrink = shrink.clamp(max=1).where(shrink > 0, 1.0)
+        state, scale = early.mean(0).where(shrink < 1, state), shrink * scale
+        size = size * shrink.amin(1, keepdim=True)
+    action = domain.toward(domain.start, visited.action_mean, 0.99)
     room = torch.minimum(
-        (start - domain.low).where(domain.open_low, torch.inf),
-        (domain.high - start).where(domain.open_high, torch.inf),
+        (action - domain.low).where(domain.open_low, torch.inf),
+        (domain.high - action).where(domain.open_high, torch.inf),
     )
-    action_scale = torch.minimum(action_scale, room)
-    point, scale = (
-        torch.cat([a.flatten(), b.flatten()])
-        for a, b in ((state, start), (state_scale, action_scale))
+    return [(state, scale), (action, size.minimum(room))]
+
+
+def require_memory(job: Job, balls: Balls, values: int = _VALUE_COPIES) -> None:
+    """Refuse a sweep on `balls` that holds so many copies of the `values`, if it cannot fit."""
+    stepper, knots = job.stepper, len(grid_times(job).knots)
+    ball, players = (balls.size or stepper.players) * stepper.d, stepper.players
+    rows = ball if balls.size or values > _VALUE_COPIES else min(ball, 2 * balls.rank)
+    stored, working = 4.0 * players * ball * stepper.m * knots, 4.0 * players * ball * rows * values
+    remedy = (
+        f"pass knots={max(2, knots // 5)} to store the strategy at fewer times, or lower steps"
+        if stored > working and knots > 2
+        else "use fewer players or components of the state, or a machine with more memory"
     )
-    stride = 1.0 if structure.quadratic else 0.05
-    expander = Expander(stepper, layout, point, scale, stride, balls.rank, dtype)
-    # The model has no term for a volatility, so it cannot choose one.
-    free = domain.free & (not structure.controls_noise)
-    accuracy = (0.3 if guess else 0.1) * math.sqrt(job.settings.tol)
-    # One linear system, or one planner's gradient, cannot be divided among processes.
-    ranks = ALONE if guess or layout.whole or job.settings.social else job.ranks
-    sweep = QuadraticSweep(expander, free, job.settings.social, accuracy, ranks)
-    centres = _centres(job, survey, state, follow and not layout.whole and not stepper.endless)
+    what = f"a sweep of {players:,} players who each see {ball:,} states at {knots:,} times"
+    memory.require(stored + working, what, remedy, stepper.device)
 
-    def centre(step: int) -> Tensor:
-        return ((centres[min(step, len(centres) - 1)] - state) / state_scale).flatten()
 
-    source, target = layer.edge_index
-    to_units = (action_scale.flatten()[target] / state_scale.flatten()[source]).to(dtype)
-    gain = to_units.new_empty(len(times.knots), len(place))
-    offset = state.new_empty(len(times.knots), *action_scale.shape)
-    slot = {step: knot for knot, step in enumerate(times.knots)}
-    hints: list[list[Tensor]] = [[] for _ in layout.groups]
+class AffineSweep:
+    """A `QuadraticSweep` over the whole grid, and its gains in the game's own units."""
 
-    def keep(knot: int) -> None:
-        blocks = sweep.blocks(sweep.gains)
-        torch.mul(
-            torch.cat([b[..., :-1].flatten() for b in blocks])[place], to_units, out=gain[knot]
+    def __init__(
+        self,
+        job: Job,
+        point: OperatingPoint,
+        balls: Balls,
+        guess: bool,
+        follow: bool,
+        basis: Tensor | None = None,
+        matrices: bool = False,
+    ) -> None:
+        require_memory(job, balls)
+        self.job, self.guess, self.times = job, guess, grid_times(job)
+        stepper, structure, social = job.stepper, point.structure, job.settings.social
+        self.noisy = structure.own_noise.any() | structure.common_noise.any()
+        (self.state, self.state_scale), (self.action, self.action_scale) = _units(job, point, guess)
+        basis = self.state.new_zeros(self.state.numel(), 0) if basis is None else basis
+        self.layout = layout = Layout(
+            stepper, structure, job.links, balls.size, balls.radius, basis.shape[1], matrices
         )
-        for group, block in zip(layout.groups, blocks, strict=True):
-            offset[knot, group.players] = block[..., -1].to(offset)
-        offset[knot] = start + action_scale * offset[knot]
+        self.layer, self.place = ball_edges(job, layout, stepper.m)
+        threads.adapt(len(self.place) * 16)
+        dtype = torch.float64 if layout.whole and layout.states <= _MOST_FLOAT64 else torch.float32
+        at = torch.cat([self.state.flatten(), self.action.flatten()])
+        scale = torch.cat([self.state_scale.flatten(), self.action_scale.flatten()])
+        expander = Expander(stepper, layout, structure, at, scale, balls.rank, dtype)
+        source, target = self.layer.edge_index
+        self.to_units = (scale[layout.states + target] / scale[source]).to(dtype)
+        # The model has no term for a volatility, so it cannot choose one.
+        free = job.domain.free & (not structure.controls_noise)
+        accuracy = (_GUESS_ACCURACY if guess else _ACCURACY) * math.sqrt(job.settings.tol)
+        # One linear system, one planner's gradient or a mean cannot be divided among processes.
+        ranks = ALONE if guess or layout.whole or social or layout.means else job.ranks
+        self.sweep = QuadraticSweep(expander, basis, free, social, accuracy, ranks)
+        self.centres = self.state[None]
+        if follow and not layout.whole and not stepper.endless:
+            visits = travel(stepper, point.strategy, _CENTRE_PATHS, 0)
+            means = [(x.mean(0), after.mean(0)) for x, *_, after in visits]
+            self.centres = torch.stack([means[0][0], *(after for _, after in means)])
 
-    def result(policy: AffinePolicy | None, trouble: Trouble | None) -> AffineResult:
-        return AffineResult(policy, trouble, layout, [torch.cat(h, 1) for h in hints if h])
+    def centre(self, step: int) -> Tensor:
+        """`[N d]`, in the expansion's units."""
+        centre = self.centres[min(step, len(self.centres) - 1)]
+        return ((centre - self.state) / self.state_scale).flatten()
 
-    sweep.begin(centre(stepper.steps))
-    count = None if stepper.endless else stepper.steps
-    settling = _Settling(stepper.steps, 1e-4 if guess else 1e-9 if dtype == torch.float64 else 1e-5)
-    for done in range(count) if count else itertools.count():
-        step = count - 1 - done if count else 0
-        if guess and (done == 0 or (done + 1) % max(1, stepper.steps // _HINTS) == 0):
-            _note(sweep, hints)
-        sweep.step(step, centre(step), centre(step + 1))
-        threads.adapt()
-        if sweep.trouble is not None and sweep.trouble.kind != SEVERAL and (count or guess):
-            return result(None, sweep.trouble)
-        if report is not None and (count or done % 20 == 0):
-            report(done, count)
-        if count and step in slot:
-            keep(slot[step])
-        elif not count and done % 10 == 9:
-            if (state_of := settling.look(sweep, done)) is not None:
-                if not state_of:
-                    return result(None, sweep.trouble or Trouble(INFINITE, 0, sweep.largest()))
-                keep(0)
-                break
+    def steps(self) -> Iterator[int]:
+        """Sweep, and yield each step once it is solved. Without a horizon that is step 0, again and
+        again, until the gains settle. It ends early if the sweep's `trouble` is fatal."""
+        sweep, stepper = self.sweep, self.job.stepper
+        sweep.begin(self.centre(stepper.steps))
+        if not stepper.endless:
+            for step in reversed(range(stepper.steps)):
+                sweep.step(step, self.centre(step), self.centre(step + 1))
+                if self.failed:
+                    return
+                yield step
+            return
+        accuracy = _SETTLED if sweep.dtype == torch.float64 else _SETTLED_FLOAT32
+        settling, done = _Settling(stepper.steps, _SETTLED_GUESS if self.guess else accuracy), 0
+        settled = None
+        while settled is None:
             sweep.trouble = None  # only the limit need be an equilibrium
-    if guess:
-        _note(sweep, hints)
-    centres = centres if len(centres) == 1 else centres[times.knots]
-    finite = bool(gain.sum().isfinite() and offset.sum().isfinite())
-    return result(
-        AffinePolicy(times, layer, gain, offset, centres) if finite else None, sweep.trouble
-    )
+            for _ in range(_LOOK_EVERY):
+                sweep.step(0, self.centre(0), self.centre(0))
+                if self.guess and self.failed:
+                    return
+            settled = settling.look(sweep, (done := done + _LOOK_EVERY))
+            yield 0
+        if not settled and not self.failed:
+            sweep.trouble = Trouble(
+                INFINITE, 0, int(sweep.value_sizes().nan_to_num(torch.inf).argmax())
+            )
+
+    @property
+    def failed(self) -> bool:
+        return self.sweep.trouble is not None and self.sweep.trouble.kind != SEVERAL
+
+    def run(self, report: Report | None) -> AffineResult:
+        sweep, stepper, layout, knots = self.sweep, self.job.stepper, self.layout, self.times.knots
+        gain = self.to_units.new_empty(len(knots), len(self.place))
+        offset = self.action.new_empty(len(knots), *self.action.shape)
+        loading = gain.new_empty(len(knots), layout.actions, layout.factors)
+        slot = {step: knot for knot, step in enumerate(knots)}
+        hints: list[list[Tensor]] = [[] for _ in layout.groups]
+        for done, step in enumerate(self.steps()):
+            threads.adapt()
+            if report is not None:
+                report(done, None if stepper.endless else stepper.steps)
+            if self.guess and done % max(1, stepper.steps // _HINTS) == 0:
+                _note(sweep, hints)
+            if step in slot:
+                gain[slot[step]], offset[slot[step]], loading[slot[step]] = self._in_units()
+        if self.guess and not (self.failed and hints[0]):
+            _note(sweep, hints)
+        weights = (sweep.basis.T / layout.states / self.state_scale.flatten()).to(gain)
+        centres = self.centres if len(self.centres) == 1 else self.centres[knots]
+        factors = (weights.contiguous(), loading) if layout.factors else None
+        policy = AffinePolicy(self.times, self.layer, gain, offset, centres, factors)
+        good = not self.failed and (gain.sum() + offset.sum() + loading.sum()).isfinite()
+        if good and not self.guess and stepper.endless and stepper.decay == 1:
+            sweep.trouble = self._endless_cost(policy) or sweep.trouble
+        hinted = [torch.cat(h, 1) for h in hints if h]
+        return AffineResult(
+            policy if good and not self.failed else None, sweep.trouble, layout, hinted
+        )
+
+    def _in_units(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The last step's gains on the edges, offsets, and loadings on the factors."""
+        blocks, scale = self.sweep.blocks(self.sweep.gains), self.action_scale
+        gain = torch.cat([block[..., :-1].flatten() for block in blocks])[self.place]
+        tails = self.layout.tails(blocks)
+        loading = tails[:, :-1]
+        if self.layout.factors:  # the gains act on what the factors leave of the states
+            loading = (loading - self.layer(self.sweep.basis, gain)) * scale.view(-1, 1)
+        return gain * self.to_units, self.action + scale * tails[:, -1].view_as(scale), loading
+
+    def _endless_cost(self, policy: AffinePolicy) -> Trouble | None:
+        """With no horizon and no discount, a running cost has to die away."""
+        stepper = self.job.stepper
+        x, noise = stepper.initial(2, 0), stepper.noise(2, stepper.generator(0, "endless"))
+        quarters = x.new_zeros(4, stepper.players)
+        for step in rollout(stepper, policy, x, noise):
+            quarters[4 * step.number // stepper.steps] += step.move.cost.abs().mean(0)
+        lasting = (quarters[3] > 0.99 * quarters[2]) | self.noisy
+        lasting &= quarters[3] > 1e-6 * quarters.sum(0)
+        return Trouble(INFINITE, 0, int(lasting.byte().argmax())) if lasting.any() else None
 
 
 def _note(sweep: QuadraticSweep, hints: list[list[Tensor]]) -> None:
@@ -184,7 +281,7 @@ def _note(sweep: QuadraticSweep, hints: list[list[Tensor]]) -> None:
             [gains, once, sweep.values[k].times(once), sweep.values[k].slope[:, None]], 1
         )
         parts = (parts / parts.norm(dim=2, keepdim=True)).nan_to_num(0, 0, 0)
-        parts[:, -1] *= 0.03
+        parts[:, -1] *= _SLOPE_HINT
         hints[k].append(parts)
 
 
@@ -198,7 +295,7 @@ class _Settling:
 
     def look(self, sweep: QuadraticSweep, done: int) -> bool | None:
         """True once the gains have settled and the values are settling; false if never."""
-        size = sweep.size()
+        size = float(sweep.value_sizes().sum())
         if not size < 1e30:
             return False
         growth, self.size = abs(size - self.size), size

@@ -7,6 +7,18 @@ from torch import Tensor
 
 from pyg_ntm.solvers.induction.layout import Map
 
+_EIGH_BATCH = 4096  # matrices at a time, since a GPU's solver takes no huge batch
+_FEW_VECTORS = 32  # are all kept: finding that fewer would do means waiting for the device
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of `[n, K, K]`, in which NaN and infinity count as 0."""
+    matrices = matrices.nan_to_num(0, 0, 0)
+    if matrices.shape[1] == 1:
+        return matrices[:, 0], torch.ones_like(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_EIGH_BATCH)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -25,7 +37,9 @@ class Quadratic:
 
     def scaled(self, factor: Tensor | float) -> "Quadratic":
         """Times a number, or one for each player."""
-        by = factor[:, None].to(self.slope.dtype) if isinstance(factor, Tensor) else factor
+        if not isinstance(factor, Tensor) and factor == 1:
+            return self
+        by = factor.reshape(-1, 1).to(self.slope.dtype) if isinstance(factor, Tensor) else factor
         if self.signs is not None:
             return Quadratic(self.slope * by, self.curve, self.signs * by)
         return Quadratic(
@@ -62,17 +76,19 @@ class Quadratic:
             return self
         return Quadratic(self.slope, (self.curve.mT * self.signs[:, None]) @ self.curve)
 
-    def as_vectors(self, rank: int, negligible: float = 1e-6) -> "Quadratic":
+    def as_vectors(self, rank: int, negligible: float | None = None) -> "Quadratic":
         """With the `rank` largest eigenvalues, but none that is `negligible` beside the first."""
         if self.signs is None:
-            values, vectors = torch.linalg.eigh(self.curve.nan_to_num(0, 0, 0))
+            values, vectors = eigh(self.curve)
         else:
             basis, triangle = torch.linalg.qr(self.curve.mT)
             core = (triangle * self.signs[:, None]) @ triangle.mT
-            values, vectors = torch.linalg.eigh(core.nan_to_num(0, 0, 0))
+            values, vectors = eigh(core)
         sizes, order = values.abs().sort(1, descending=True)
-        needed = int((sizes > negligible * sizes[:, :1]).sum(1).max())
-        order = order[:, : max(1, min(rank, needed))]
+        if negligible or rank > _FEW_VECTORS:
+            needed = (sizes > (negligible or 1e-6) * sizes[:, :1]).sum(1).max()
+            rank = min(rank, max(1, int(needed)))
+        order = order[:, :rank]
         vectors = vectors.take_along_dim(order[:, None], 2)
         vectors = vectors if self.signs is None else basis @ vectors
         return Quadratic(self.slope, vectors.mT, values.take_along_dim(order, 1))

@@ -1,8 +1,9 @@
 """Which variables each player's quadratic is kept on, in groups of players that run as one batch.
 
-States are numbered from 0 to N d, and the actions follow them. A player's *stencil* is the
-variables that its dynamics and costs read. Its *ball* is the states that its value depends on. In
-a small game both are everything.
+Variables are numbered in this order: the states, the actions, the results of `population_mean`, the
+factors (see `aggregates`), the constant 1, and `nothing`, which pads. A player's *stencil* is the
+variables that its dynamics and costs read. Its *ball* is the states and factors that its value
+depends on. In a small game both are everything, and there are no means or factors.
 """
 
 from dataclasses import dataclass, field
@@ -19,8 +20,13 @@ from pyg_ntm.runtime import memory
 from pyg_ntm.solvers.induction.structure import Structure, hops
 
 _LARGEST_DENSE = 96  # states in a ball; beyond this a value is kept as a few vectors
+_LARGEST_DENSE_WHOLE = 80  # the same where a ball is everyone, and there are as many balls
 _LARGEST_COLOURED = 24  # nodes in a stencil; beyond this a player is probed by itself
-_SIZES = np.array([4, 6, 9, 12, 16, 20, 25, 32, 42, 56, 72, 96, *(2 ** np.arange(7, 31))])
+_LARGEST_COLOURED_WHOLE = 64  # variables
+_ORDINARY_STENCIL = 7  # nodes; a larger stencil gets a ball that is larger in proportion
+_LEAST_BALL = 2.5  # times the stencil
+# The sizes of balls, in nodes. They are few, so that the groups are few.
+_SIZES = np.array([1, 4, 6, 9, 12, 16, 20, 25, 32, 42, 56, 72, 96, *(2 ** np.arange(7, 31))])
 
 
 class Entries:
@@ -92,16 +98,21 @@ class Group:
     players: Tensor  # [n]
     ball: Tensor  # [n, K]
     stencil: Tensor  # [n, S]
-    dense: bool  # whether a value is kept as a matrix
+    matrices: bool  # whether a value is kept as a matrix
     coloured: bool  # whether it is probed together with the other players
     own: Tensor = field(init=False)  # [n, m]: where its own actions are in the stencil
     moved: Tensor = field(init=False)  # [n, m, K]: how they move the ball, in the drifts' store
-    to_stencil: Window = field(init=False)  # on the store of 0, 1, the centre and the gains
-    to_next: Window = field(init=False)  # on the store of 0 and the closed loop's rows
+    to_stencil: Window = field(
+        init=False
+    )  # on the store of 0, 1, the tails of states and means, and gains
+    to_next: Window = field(init=False)  # on the store of 0, the factors' tails and the closed loop
 
 
 class Layout:
-    """`size` is the nodes in an ordinary player's ball, or `None` for everyone."""
+    """`size` is the nodes in an ordinary player's ball, or `None` for everyone.
+
+    With `matrices`, even a hub's value is kept as a matrix, which has a derivative.
+    """
 
     def __init__(
         self,
@@ -110,31 +121,41 @@ class Layout:
         adjacency: sp.csr_array,
         size: int | None,
         radius: int,
+        factors: int = 0,
+        matrices: bool = False,
     ) -> None:
         self.device, self.d, self.m = stepper.device, stepper.d, stepper.m
         self.players, self.whole = stepper.players, size is None
         self.states, self.actions = self.players * self.d, self.players * self.m
-        self.constant = self.states + self.actions
+        self.means, self.factors = (0, 0) if self.whole else (structure.means, factors)
+        self.probed = self.states + self.actions + self.means  # the variables that the game reads
+        self.constant = self.probed + self.factors
         self.nothing = self.constant + 1
         if size is None:
             everyone, everything = self._range(self.players), self._range(self.constant)[None]
-            small = self.states <= _LARGEST_DENSE - 16
+            small, few = (
+                self.states <= _LARGEST_DENSE_WHOLE,
+                self.constant <= _LARGEST_COLOURED_WHOLE,
+            )
             ball = everything[:, : self.states]
-            self.groups = [Group(everyone, ball, everything, small, self.constant <= 64)]
+            self.groups = [Group(everyone, ball, everything, small or matrices, few)]
         else:
             self.near_states = within(adjacency, hops(structure.reach))
             self.near_actions = within(adjacency, hops(structure.action_reach))
-            self.groups = self._groups(adjacency, size, radius)
+            self.groups = self._groups(adjacency, size, radius, matrices)
+        self._order = torch.cat([group.players for group in self.groups]).argsort()
         self._connect()
 
     def _range(self, count: int) -> Tensor:
         return torch.arange(count, device=self.device)
 
-    def _groups(self, adjacency: sp.csr_array, size: int, radius: int) -> list[Group]:
+    def _groups(
+        self, adjacency: sp.csr_array, size: int, radius: int, matrices: bool
+    ) -> list[Group]:
         stencils = np.diff(self.near_states.indptr)
-        wanted = np.maximum(size, stencils * max(2.5, size / 7))
+        wanted = np.maximum(size, stencils * max(_LEAST_BALL, size / _ORDINARY_STENCIL))
         sizes = _SIZES[np.searchsorted(_SIZES, wanted * 0.9)]
-        balls = ranked_balls(adjacency, self.near_states, sizes, radius)
+        balls = ranked_balls(adjacency, self.near_states, sizes, radius if size > 1 else 0)
         lengths = np.diff(balls.indptr)
         kinds = 2 * np.searchsorted(_SIZES, lengths) + (stencils > _LARGEST_COLOURED)
         groups = []
@@ -149,12 +170,17 @@ class Layout:
                     [
                         self._variables(self.near_states[part], self.d, 0),
                         self._variables(self.near_actions[part], self.m, self.states),
+                        (self.states + self.actions + self._range(self.means)).expand(
+                            len(part), -1
+                        ),
                     ],
                     1,
                 )
                 players = torch.as_tensor(part, device=self.device)
-                ball = self._variables(balls[part], self.d, 0)
-                groups.append(Group(players, ball, stencil, width <= _LARGEST_DENSE, kind % 2 == 0))
+                factors = (self.probed + self._range(self.factors)).expand(len(part), -1)
+                ball = torch.cat([self._variables(balls[part], self.d, 0), factors], 1)
+                small = width <= _LARGEST_DENSE or matrices
+                groups.append(Group(players, ball, stencil, small, kind % 2 == 0))
         return groups
 
     def _variables(self, nodes: sp.csr_array, features: int, first: int) -> Tensor:
@@ -173,6 +199,12 @@ class Layout:
     def columns(self, group: Group) -> Tensor:
         return torch.nn.functional.pad(group.ball, (0, 1), value=self.constant)
 
+    def tails(self, blocks: list[Tensor]) -> Tensor:
+        """From each group's `[n, f, K + 1]`, the columns that all balls share: the factors' and the
+        constant's. The result is `[N f, factors + 1]`, in the players' order."""
+        rows = torch.cat([block[..., -self.factors - 1 :] for block in blocks])
+        return rows[self._order].flatten(0, 1)
+
     def store(
         self, rows: list[Tensor], columns: list[Tensor], first: int
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -190,16 +222,17 @@ class Layout:
         states, actions = ([f(g) for g in groups] for f in (self.own_states, self.own_actions))
         columns = [self.columns(group) for group in groups]
         drifts = Entries(*self.store(states, [group.stencil for group in groups], 1), width)
-        closed = Entries(*self.store(states, columns, 1), width)
+        tail = (self.probed + self._range(self.factors + 1))[None]
+        means = (self.states + self.actions + self._range(self.means))[None]
+        closed = Entries(*self.store([tail[:, :-1], *states], [tail, *columns], 1), width)
         parts = (
             (every, every, torch.ones_like(every)),
-            (every, torch.full_like(every, self.constant), every + 2),
-            self.store(actions, columns, 2 + self.states),
+            self.store([every[None], means, *actions], [tail, tail, *columns], 2),
         )
         row, column, number = (torch.cat(part) for part in zip(*parts, strict=True))
         inputs = Entries(row, column, number, width)
         for group, own, across in zip(groups, actions, columns, strict=True):
-            dense = group.dense or self.whole
+            dense = self.whole or group.ball.shape[1] <= _LARGEST_DENSE + self.factors
             group.own = (group.stencil[:, None] == own[:, :, None]).byte().argmax(2)
             group.moved = drifts.find(group.ball[:, None], own[:, :, None])
             group.to_stencil = Window(inputs, group.stencil, across, dense)

@@ -29,7 +29,11 @@ def explain(game: Game, job: Job, trouble: Trouble) -> str:
         SEVERAL: f"the game has several equilibria: at {when}, more than one action of {who} is "
         "part of one. This is one of them",
         INFINITE: f"the discounted cost of {who} is not finite: it grows faster than the discount "
-        "shrinks it. Raise discount, or give a finite horizon",
+        "shrinks it. Raise discount, or give a finite horizon"
+        if job.stepper.decay < 1
+        else f"the cost of {who} is not finite: with no horizon and no discount its running cost "
+        "must die away, but noise, a constant or a state that no action steers keeps it up. Give "
+        "a discount or a finite horizon",
     }[trouble.kind]
 
 

@@ -1,255 +1,348 @@
-"""The backward sweep for affine dynamics and quadratic costs, where it is algebra.
+"""One step of the Bellman equation for affine dynamics and quadratic costs, where it is algebra.
 
-A player's value is a quadratic on its ball, and its action is affine there. Both are in the
-expansion's units, and in the states' distance from a centre, so that a ball leaves out little.
+With the next state `x' = A x + B a + c`, player i's cost `f_i` and its next value `V_i'`,
+
+    V_i(x) = min over a_i of f_i(x, a) + decay V_i'(x').
+
+Additive noise only adds a constant. The step's Markov perfect equilibrium is the gains `G` for
+which `a = G x` meets every player's first-order condition at all `x`, and the values follow by
+substitution. A player's value and gains are kept on its ball. Both are in the expansion's units,
+and in the states' distance from a centre, so that a ball leaves out little.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from pyg_ntm.fitting.anderson import Anderson
 from pyg_ntm.runtime.distributed import Ranks
-from pyg_ntm.solvers.induction.expansion import Expander, Expansion
-from pyg_ntm.solvers.induction.forms import Quadratic
+from pyg_ntm.solvers.induction.expansion import Expander, Model
+from pyg_ntm.solvers.induction.forms import Quadratic, eigh
 from pyg_ntm.solvers.induction.layout import Group, Map
+from pyg_ntm.solvers.induction.solvability import Conditions, unmet_condition
 
-_MOST_ROUNDS = 60
+UNBOUNDED, NONE, SEVERAL, INFINITE = "unbounded", "none", "several", "infinite"
+
+MOST_ROUNDS = 60  # of best responses, in a step
+_SLOW_ROUNDS = 12  # after which the step's game is checked for having a solution at all
+_ONE_PLAYER = 10  # times the accuracy asked of all players together, which each must reach
 _FLAT = 1e-11  # of the largest curvature in a player's conditions: less is none
+_SPARE_RANK = 1.6  # times its rank, that a value's vectors may number before they are cut
+
+Values = dict[int, Quadratic]  # by group
 
 
 @dataclass(frozen=True)
 class Trouble:
-    """A step whose game has no single solution. `kind` is one of the four below."""
+    """A step whose game has no single solution. `kind` is one of the four above."""
 
     kind: str
     step: int
     player: int
 
 
-UNBOUNDED, NONE, SEVERAL, INFINITE = "unbounded", "none", "several", "infinite"
+class Stage(NamedTuple):
+    """One step's game, in all but the gains."""
 
-
-@dataclass(frozen=True)
-class _Conditions:
-    """A group's marginal costs, as linear forms in its stencil and in its ball's next states."""
-
-    by_stencil: Tensor  # [n, m, S]
-    by_next: Tensor  # [n, m, K]
-    constant: Tensor  # [n, m]
-    curvature: Tensor  # [n, m, m], in its own actions
+    model: Model
+    later: Values  # the next values, discounted
+    states: Tensor  # [N d, factors + 1]: each state's loadings on the factors, then the centre
+    offsets: list[Tensor]  # [n, d]: the next state at the expansion's point, from the next centre
+    conditions: dict[int, Conditions]
 
 
 class QuadraticSweep:
-    """Holds the values after a step. Where `free` `[N, m]` is false, an action stays put."""
+    """Holds the values after a step. Where `free` `[N, m]` is false, an action stays put.
+
+    Gains are one flat *store*, with a block `[n, m, K + 1]` for each group of players. `basis`
+    `[N d, factors]` has orthogonal columns with a mean square of 1; see `aggregates`.
+    """
 
     def __init__(
-        self, expander: Expander, free: Tensor, social: bool, accuracy: float, ranks: Ranks
+        self,
+        expander: Expander,
+        basis: Tensor,
+        free: Tensor,
+        social: bool,
+        accuracy: float,
+        ranks: Ranks,
     ) -> None:
         self.expander, self.layout, self.stepper = expander, expander.layout, expander.stepper
         self.groups, self.dtype = self.layout.groups, expander.dtype
-        self.social, self.accuracy, self.ranks = social, accuracy, ranks
+        self.basis, self.social = basis.to(self.dtype), social
+        self.accuracy, self.ranks = accuracy, ranks
         self.free = [free[group.players].to(self.dtype) for group in self.groups]
         self.shapes = [(len(g.players), self.layout.m, g.ball.shape[1] + 1) for g in self.groups]
         self.sizes = [a * b * c for a, b, c in self.shapes]
         self.mine = range(ranks.rank, len(self.groups), ranks.size)
         self.gains = self.earlier = self.free[0].new_zeros(sum(self.sizes))
-        self.values: dict[int, Quadratic] = {}
+        self.values: Values = {}
         self.trouble: Trouble | None = None
         self._steps_done = 0
 
     def blocks(self, store: Tensor) -> list[Tensor]:
-        """A store of gains as `[n, m, K + 1]` for each group."""
         return [
             p.view(shape) for p, shape in zip(store.split(self.sizes), self.shapes, strict=True)
         ]
 
-    def _inputs(self, centre: Tensor, gains: Tensor) -> Tensor:
-        return torch.cat([gains.new_zeros(1), gains.new_ones(1), centre.to(self.dtype), gains])
-
-    def _kept(self, group: Group, form: Quadratic) -> Quadratic:
-        if group.dense:
-            return form.as_matrix()
-        rank = self.expander.rank
-        return form.as_vectors(rank) if form.curve.shape[1] >= 1.6 * rank else form
-
     def begin(self, centre: Tensor) -> None:
         """Start from the terminal costs."""
-        inputs, parts = self._inputs(centre, self.gains), self.expander.final()
-        for k in self.mine:
-            group = self.groups[k]
-            self.values[k] = self._kept(group, parts[k].cost.through(group.to_stencil.onto(inputs)))
+        self.values = self.kept(self.final_values(self.expander.probe(None), centre))
 
-    def step(self, step: int, centre: Tensor, next_centre: Tensor) -> Tensor:
-        """Solve one step's game and move the values back over it. Returns the store of gains."""
-        parts = self.expander.at(step * self.stepper.h)
-        if self.stepper.decay != 1:
-            self.values = {k: value.scaled(self.stepper.decay) for k, value in self.values.items()}
-        offsets = [
-            (part.offset - next_centre.view(-1, self.layout.d)[group.players]).to(self.dtype)
-            for group, part in zip(self.groups, parts, strict=True)
-        ]
-        drifts = torch.cat([self.gains.new_zeros(1), *(part.drift.flatten() for part in parts)])
-        conditions = {k: self._conditions(k, parts[k], drifts) for k in self.mine}
+    def step(self, step: int, centre: Tensor, next_centre: Tensor) -> None:
+        """Solve one step's game, and move the values back over it."""
+        model = self.expander.at(step * self.stepper.h)
+        stage = self.stage(model, self.values, centre, next_centre, self.stepper.decay)
         if self.layout.whole:
-            gains = self._solve_whole(step, centre, parts[0], offsets[0], conditions[0])
-            values = self._round(centre, gains, parts, offsets, {})[1]
+            gains = self._solve_whole(step, stage)
+            values = self.evaluate(stage._replace(conditions={}), gains)[1]
         else:
-            gains, values = self._iterate(step, centre, parts, offsets, conditions)
+            gains, values = self._iterate(step, stage)
         self.earlier, self.gains = (self.gains if self._steps_done else gains), gains
-        self.values = {k: self._kept(self.groups[k], value) for k, value in values.items()}
+        self.values = self.kept(values)
         self._steps_done += 1
-        return gains
 
-    def size(self) -> float:
-        """A norm of all the values."""
-        total = sum(
-            (value.sizes().sum() for value in self.values.values()), self.gains.new_zeros(())
-        )
-        self.ranks.add_up(total)
-        return float(total)
-
-    def largest(self) -> int:
-        """The player whose value is the largest."""
+    def value_sizes(self) -> Tensor:
+        """`[N]`: a norm of each player's value."""
         sizes = self.gains.new_zeros(self.layout.players)
         for k, value in self.values.items():
             sizes[self.groups[k].players] = value.sizes()
         self.ranks.add_up(sizes)
-        return int(sizes.nan_to_num(torch.inf).argmax())
+        return sizes
 
-    def _conditions(self, k: int, part: Expansion, drifts: Tensor) -> _Conditions:
-        group, value, free = self.groups[k], self.values[k], self.free[k][..., None]
-        own = one_hot(group.own, group.stencil.shape[1]).to(self.dtype) * free
-        moved = drifts.index_select(0, group.moved.flatten()).view(group.moved.shape) * free
-        by_stencil, by_next = part.cost.times(own), value.times(moved)
-        constant = (own * part.cost.slope[:, None]).sum(2) + (moved * value.slope[:, None]).sum(2)
+    def kept(self, values: Values) -> Values:
+        """In the form in which each group keeps them."""
+        rank = self.expander.rank
+
+        def cut(group: Group, form: Quadratic) -> Quadratic:
+            if group.matrices:
+                return form.as_matrix()
+            return form.as_vectors(rank) if form.curve.shape[1] >= _SPARE_RANK * rank else form
+
+        return {k: cut(self.groups[k], value) for k, value in values.items()}
+
+    def final_values(self, model: Model, centre: Tensor) -> Values:
+        inputs = self._inputs(model, self._states(centre), torch.zeros_like(self.gains))
+        return {
+            k: model.parts[k].cost.through(self.groups[k].to_stencil.onto(inputs))
+            for k in self.mine
+        }
+
+    def stage(
+        self,
+        model: Model,
+        values: Values,
+        centre: Tensor,
+        next_centre: Tensor,
+        decay: Tensor | float,
+    ) -> Stage:
+        later = {k: value.scaled(decay) for k, value in values.items()}
+        offsets = [
+            (part.offset - next_centre.view(-1, self.layout.d)[group.players]).to(self.dtype)
+            for group, part in zip(self.groups, model.parts, strict=True)
+        ]
+        drifts = torch.cat([self.gains.new_zeros(1), *(p.drift.flatten() for p in model.parts)])
+        shared = self._shared_moves(model) if self.layout.means else None
+        conditions = {k: self._conditions(k, model, later[k], drifts, shared) for k in self.mine}
+        return Stage(model, later, self._states(centre), offsets, conditions)
+
+    def _states(self, centre: Tensor) -> Tensor:
+        return torch.cat([self.basis, centre.to(self.dtype)[:, None]], 1)
+
+    def _inputs(self, model: Model, states: Tensor, gains: Tensor) -> Tensor:
+        """The store from which `Group.to_stencil` reads."""
+        means = states[:0]
+        if self.layout.means:
+            means = model.means @ torch.cat([states, self.layout.tails(self.blocks(gains))])
+        ends = gains.new_zeros(1), gains.new_ones(1)
+        return torch.cat([*ends, states.flatten(), means.flatten(), gains])
+
+    def _shared_moves(self, model: Model) -> tuple[Tensor, Tensor]:
+        """How each action moves the means and the next factors, `[N, m, means + factors]`, and how
+        those move each variable of a ball. Each is of order 1/N, and is a player's own effect."""
+        layout, count = self.layout, self.layout.means
+        weights = self.basis.view(layout.players, layout.d, -1) / layout.states
+        moved = weights.new_zeros(layout.nothing + 1, layout.factors)
+        follow = weights.new_zeros(layout.nothing + 1, count + layout.factors)
+        for group, part in zip(self.groups, model.parts, strict=True):
+            terms = (part.drift.mT @ weights[group.players]).flatten(0, 1)
+            moved.index_add_(0, group.stencil.flatten(), terms)
+            follow[layout.own_states(group), :count] = part.drift[..., -count:]
+        follow[: layout.states, count:] = -self.basis
+        follow[layout.probed : layout.constant, count:].fill_diagonal_(1)
+        means, last = model.means[:, layout.states :].T, layout.states + layout.actions
+        factors = moved[layout.states : last] + means @ moved[last : layout.probed]
+        return torch.cat([means, factors], 1).view(layout.players, layout.m, -1), follow
+
+    def _conditions(
+        self,
+        k: int,
+        model: Model,
+        value: Quadratic,
+        drifts: Tensor,
+        shared: tuple[Tensor, Tensor] | None,
+    ) -> Conditions:
+        group, cost, free = self.groups[k], model.parts[k].cost, self.free[k][..., None]
+        own = one_hot(group.own, group.stencil.shape[1]).to(self.dtype)
+        moved = drifts.index_select(0, group.moved.flatten()).view(group.moved.shape)
+        if shared is not None:
+            effect, count = shared[0][group.players], self.layout.means
+            own[..., -count:] = effect[..., :count]
+            moved = moved + effect @ shared[1][group.ball].mT
+        own, moved = own * free, moved * free
+        by_stencil, by_next = cost.times(own), value.times(moved)
+        constant = (own * cost.slope[:, None]).sum(2) + (moved * value.slope[:, None]).sum(2)
         curvature = (by_stencil[:, :, None] * own[:, None]).sum(3)
-        curvature += (by_next[:, :, None] * moved[:, None]).sum(3)
-        return _Conditions(by_stencil, by_next, constant, curvature + (1 - free).mT * self._eye())
+        curvature = curvature + (by_next[:, :, None] * moved[:, None]).sum(3)
+        return Conditions(
+            by_stencil, by_next, constant, curvature + torch.diag_embed(1 - free[..., 0])
+        )
 
-    def _eye(self) -> Tensor:
-        return torch.eye(self.layout.m, dtype=self.dtype, device=self.layout.device)
-
-    def _maps(
-        self, centre: Tensor, gains: Tensor, parts: list[Expansion], offsets: list[Tensor]
-    ) -> Iterator[tuple[int, Map, Map]]:
-        """Under `gains`: each group's maps from its ball to its stencil, and to its next states."""
-        inputs, rows = self._inputs(centre, gains), [gains.new_zeros(1)]
+    def _maps(self, stage: Stage, gains: Tensor) -> Iterator[tuple[int, Map, Map]]:
+        """Under `gains`: each group's maps from its ball to its stencil, and to its next ball."""
+        layout, inputs = self.layout, self._inputs(stage.model, stage.states, gains)
         stencils = {k: self.groups[k].to_stencil.onto(inputs) for k in self.mine}
+        closed = []
         for k, (count, _, columns) in enumerate(self.shapes):
             if k in stencils:
-                closed = stencils[k].pull(parts[k].drift)
-                closed[..., -1] += offsets[k]
+                closed.append(stencils[k].pull(stage.model.parts[k].drift))
+                closed[-1][..., -1] += stage.offsets[k]
             else:
-                closed = gains.new_zeros(count, self.layout.d, columns)
-            rows.append(closed.flatten())
-        store = torch.cat(rows)
+                closed.append(gains.new_zeros(count, layout.d, columns))
+        factors = stage.states[:0]
+        if layout.factors:  # what all states do together moves the factors, and leaves the balls
+            factors = self.basis.T @ layout.tails(closed) / layout.states
+            together = (self.basis @ factors).view(layout.players, layout.d, -1)
+            closed = [
+                rows - pad(together[group.players], (rows.shape[2] - factors.shape[1], 0))
+                for group, rows in zip(self.groups, closed, strict=True)
+            ]
+        store = torch.cat([gains.new_zeros(1), factors.flatten(), *(c.flatten() for c in closed)])
         self.ranks.add_up(store)
         for k in self.mine:
             yield k, stencils.pop(k), self.groups[k].to_next.onto(store)
 
-    def _round(
-        self,
-        centre: Tensor,
-        gains: Tensor,
-        parts: list[Expansion],
-        offsets: list[Tensor],
-        conditions: dict[int, _Conditions],
-    ) -> tuple[Tensor, dict[int, Quadratic]]:
-        """The marginal costs under `gains`, as a store like theirs, and the values."""
-        marginal, values = torch.zeros_like(gains), {}
-        blocks = self.blocks(marginal)
-        for k, to_stencil, to_next in self._maps(centre, gains, parts, offsets):
-            values[k] = self.values[k].through(to_next).plus(parts[k].cost.through(to_stencil))
-            if mine := conditions.get(k):
-                torch.add(
-                    to_stencil.pull(mine.by_stencil), to_next.pull(mine.by_next), out=blocks[k]
-                )
+    def evaluate(self, stage: Stage, gains: Tensor) -> tuple[Tensor, Values]:
+        """Under `gains`: the first-order conditions' residuals, as a store, and the values."""
+        blocks, values = self.blocks(torch.zeros_like(gains)), {}
+        costs = [part.cost for part in stage.model.parts]
+        for k, to_stencil, to_next in self._maps(stage, gains):
+            values[k] = stage.later[k].through(to_next).plus(costs[k].through(to_stencil))
+            if not self.social and (mine := stage.conditions.get(k)):
+                blocks[k] = to_stencil.pull(mine.by_stencil) + to_next.pull(mine.by_next)
                 blocks[k][..., -1] += mine.constant
-        if self.social and conditions:
-            with torch.enable_grad():
-                maps = self._maps(centre, gains := gains.detach().requires_grad_(), parts, offsets)
-                total = sum(parts[k].cost.trace(a) + self.values[k].trace(b) for k, a, b in maps)
-                marginal = torch.autograd.grad(total, gains)[0]  # type: ignore[arg-type]
-        return marginal, values
+        if not (self.social and stage.conditions):
+            return torch.cat([block.flatten() for block in blocks]), values
+        followed = gains.requires_grad
+        with torch.enable_grad():
+            gains = gains if followed else gains.detach().requires_grad_()
+            maps = self._maps(stage, gains)
+            total = torch.stack([costs[k].trace(a) + stage.later[k].trace(b) for k, a, b in maps])
+            return torch.autograd.grad(total.sum(), gains, create_graph=followed)[0], values
 
-    def _iterate(
-        self,
-        step: int,
-        centre: Tensor,
-        parts: list[Expansion],
-        offsets: list[Tensor],
-        conditions: dict[int, _Conditions],
-    ) -> tuple[Tensor, dict[int, Quadratic]]:
+    def responses(self, inverses: dict[int, Tensor], residuals: Tensor) -> Tensor:
+        """Each player's best-response step for a store of `residuals`."""
+        blocks = self.blocks(residuals)
+        for k, inverse in inverses.items():
+            blocks[k] = -(inverse[..., None] * blocks[k][:, None]).sum(2)
+        change = torch.cat([block.flatten() for block in blocks])
+        self.ranks.add_up(change)
+        return change
+
+    def _iterate(self, step: int, stage: Stage) -> tuple[Tensor, Values]:
         """Each player responds to the others' gains, from a guess that follows the later steps."""
-        inverses = self._inverses(step, conditions)
+        inverses, lost = self.inverses(stage)
         gains, mixer = 2 * self.gains - self.earlier, Anderson()
-        for _ in range(_MOST_ROUNDS):
-            change, values = self._round(centre, gains, parts, offsets, conditions)
-            for k, inverse in inverses.items():
-                block = self.blocks(change)[k]
-                block.copy_(-(inverse[..., None] * block[:, None]).sum(2))
-            self.ranks.add_up(change)
-            if not change.norm() > self.accuracy * gains.norm():
+        for done in range(MOST_ROUNDS):
+            residuals, values = self.evaluate(stage, gains)
+            change = self.responses(inverses, residuals)
+            unsettled, unbounded = torch.stack(
+                [self._unsettled(gains, change), lost.any()]
+            ).tolist()
+            if unbounded and not self.social and self.trouble is None:
+                self.trouble = Trouble(UNBOUNDED, step, int(lost.argmax()))
+            if done == 0:
+                first = change
+            elif done == _SLOW_ROUNDS and not self.social and self.ranks.size == 1:
+                steps = self.layout.tails(self.blocks(first))[:, -1]
+                player = unmet_condition(
+                    self.layout, stage.model, self.basis, stage.conditions, inverses, steps
+                )
+                if player is not None:
+                    self.trouble = self.trouble or Trouble(NONE, step, player)
+                    break
+            if not unsettled:
                 break
             gains = mixer.next(gains, change)
         return gains + change, values
 
-    def _inverses(self, step: int, conditions: dict[int, _Conditions]) -> dict[int, Tensor]:
-        """Each group's, with a note of any player who has no best action."""
+    def _unsettled(self, gains: Tensor, change: Tensor) -> Tensor:
+        """Whether the players together, or any one of them, would still change their gains.
+
+        A constant counts for at most one action scale, so that one that runs away does not pass.
+        """
+        squares = [block.square().sum(1) for block in self.blocks(gains)]
+        sizes = torch.cat([s[:, :-1].sum(1) + s[:, -1].clamp(max=1) for s in squares])
+        changes = torch.cat([block.square().sum((1, 2)) for block in self.blocks(change)])
+        allowed = self.accuracy**2 * sizes
+        alone = changes > _ONE_PLAYER**2 * allowed + allowed.mean()
+        return (changes.sum() > allowed.sum()) | alone.any()
+
+    def inverses(self, stage: Stage) -> tuple[dict[int, Tensor], Tensor]:
+        """Of each player's Hessian in its own actions, taken as positive, by group; and `[N]`, 1
+        for a player who has no best action. A flat direction stays as it is."""
         inverses, lost = {}, self.gains.new_zeros(self.layout.players)
-        for k, mine in conditions.items():
-            inverses[k], lost[self.groups[k].players] = self._inverse(k, mine)
+        for k, mine in stage.conditions.items():
+            size = mine.by_stencil.abs().amax(2) + mine.by_next.abs().amax(2)
+            root = size.where(size > 0, 1.0).rsqrt()
+            values, vectors = eigh(mine.curvature * root[:, None] * root[:, :, None])
+            flat = values.abs() <= max(_FLAT, 10 * self.stepper.precision)
+            pushed = ((mine.constant.abs() + size) > 0).any(1) & flat.all(1)
+            lost[self.groups[k].players] = (pushed | ((values < 0) & ~flat).any(1)).to(self.dtype)
+            vectors = vectors * root[:, :, None] * self.free[k][..., None]
+            inverses[k] = (vectors * (1 / values.abs()).where(~flat, 0.0)[:, None]) @ vectors.mT
         self.ranks.add_up(lost)
-        if self.trouble is None and not self.social and lost.any():
-            self.trouble = Trouble(UNBOUNDED, step, int(lost.argmax()))
-        return inverses
+        return inverses, lost
 
-    def _inverse(self, k: int, mine: _Conditions) -> tuple[Tensor, Tensor]:
-        """Of each player's own curvature, taken as positive. A flat direction stays as it is."""
-        size = mine.by_stencil.abs().amax(2) + mine.by_next.abs().amax(2)
-        root = size.where(size > 0, 1.0).rsqrt()
-        scaled = mine.curvature * root[:, None] * root[:, :, None]
-        if self.layout.m == 1:
-            values, vectors = scaled[:, 0], torch.ones_like(scaled)
-        else:
-            values, vectors = torch.linalg.eigh(scaled.nan_to_num(0, 0, 0))
-        flat = values.abs() <= max(_FLAT, 10 * self.stepper.precision)
-        pushed = ((mine.constant.abs() + size) > 0).any(1) & flat.all(1)
-        lost = (pushed | ((values < 0) & ~flat).any(1)).to(self.dtype)
-        vectors = vectors * root[:, :, None] * self.free[k][..., None]
-        return (vectors * (1 / values.abs()).where(~flat, 0.0)[:, None]) @ vectors.mT, lost
-
-    def _solve_whole(
-        self, step: int, centre: Tensor, part: Expansion, offset: Tensor, mine: _Conditions
-    ) -> Tensor:
-        """All players' conditions as one linear system."""
-        states, free = self.layout.states, self.free[0].flatten()
-        drift, offset = part.drift.flatten(0, 1), offset.flatten()
+    def whole_system(self, stage: Stage) -> tuple[Tensor, Tensor, Tensor]:
+        """All first-order conditions as `matrix @ gains = right`, and each row's divisor."""
+        states, free, part = self.layout.states, self.free[0].flatten(), stage.model.parts[0]
+        drift, mine = part.drift.flatten(0, 1), stage.conditions[0]
         if self.social:
-            (slope, curve), (later_slope, later) = part.cost.total(), self.values[0].total()
+            (slope, curve), (later_slope, later) = part.cost.total(), stage.later[0].total()
             by_next, by_stencil = drift[:, states:].T @ later, curve[states:]
             constant = slope[states:] + later_slope @ drift[:, states:]
         else:
-            self._inverses(step, {0: mine})
             by_next, by_stencil = mine.by_next.flatten(0, 1), mine.by_stencil.flatten(0, 1)
             constant = mine.constant.flatten()
         rows = (by_stencil + by_next @ drift) * free[:, None]
-        constant = (constant + by_next @ offset) * free + rows[:, :states] @ centre.to(self.dtype)
+        constant = (constant + by_next @ stage.offsets[0].flatten()) * free
+        right = torch.cat(
+            [rows[:, :states], constant[:, None] + rows[:, :states] @ stage.states], 1
+        )
         size = rows.abs().amax(1, keepdim=True)
         size = size.where(size > 0, 1.0)
-        matrix = rows[:, states:] * free / size + torch.diag(1 - free)
-        right = -torch.cat([rows[:, :states], constant[:, None]], 1) / size
-        if self.social and self.trouble is None:
-            convex = rows[:, states:] * free + torch.diag(1 - free + 1e-9 * size[:, 0])
-            if first := int(torch.linalg.cholesky_ex(convex).info):
-                self.trouble = Trouble(UNBOUNDED, step, (first - 1) // self.layout.m)
+        return rows[:, states:] * free / size + torch.diag(1 - free), -right / size, size
+
+    def _solve_whole(self, step: int, stage: Stage) -> Tensor:
+        matrix, right, size = self.whole_system(stage)
+        if self.social:
+            hessian = (matrix + 1e-9 * torch.diag(torch.ones_like(size[:, 0]))) * size
+            lost = (torch.linalg.cholesky_ex(hessian).info - 1) // self.layout.m
+        else:
+            lost = self.inverses(stage)[1]
+            lost = lost.argmax().where(lost.any(), -1)
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         flat = max(_FLAT, 10 * self.stepper.precision, 10 * torch.finfo(self.dtype).eps)
-        if factors.diagonal().abs().min() > flat or not matrix.isfinite().all():
+        singular = (factors.diagonal().abs().min() <= flat) & matrix.isfinite().all()
+        player, is_singular = torch.stack([lost.long(), singular.long()]).tolist()
+        if player >= 0 and self.trouble is None:
+            self.trouble = Trouble(UNBOUNDED, step, player)
+        if not is_singular:
             return torch.linalg.lu_solve(factors, pivots, right).flatten()
         gains = torch.linalg.pinv(matrix, rtol=flat) @ right
         miss = (matrix @ gains - right).abs().amax(1)
