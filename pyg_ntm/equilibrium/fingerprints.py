@@ -170,7 +170,7 @@ def changed_method(game: Game, tensors: dict[str, Tensor]) -> str | None:
 @torch.no_grad()
 def signature(game: Game) -> Tensor:
     """`[methods, N]`: a short fingerprint at five times, as files up to version 2 hold it."""
-    dtype = game._precision(torch.float32)
+    dtype = game._working_dtype(torch.float32)
     game = game.to(dtype=dtype)
     x, action = _fixed_points(game, dtype)
     sums = x.new_zeros(len(dynamics.METHODS), game.num_players)
@@ -183,7 +183,7 @@ def signature(game: Game) -> Tensor:
 
 def _changed_since_version_2(game: Game, tensors: dict[str, Tensor]) -> str | None:
     """Those files know the signature and, from version 2, values at six times along paths."""
-    methods, dtype = dynamics.methods(game), game._precision(torch.float32)
+    methods, dtype = dynamics.methods(game), game._working_dtype(torch.float32)
     for method, new, old in zip(methods, signature(game), tensors["game.signature"], strict=False):
         if not torch.allclose(new, old, rtol=1e-5, atol=1e-5 * float(old.abs().mean())):
             return method
@@ -212,7 +212,7 @@ def generator_kind(game: Game) -> str:
 def initial_sample(
     game: Game, paths: int = 0, seed: int = 0, dtype: torch.dtype = torch.float64
 ) -> Tensor:
-    game = game.to(dtype=game._precision(dtype))
+    game = game.to(dtype=game._working_dtype(dtype))
     paths = paths or max(_sample_size(game, 256), 8)
     return dynamics.draw_initial(game, paths, seed, torch.float64).cpu()
 

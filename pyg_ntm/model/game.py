@@ -109,7 +109,7 @@ class Game:
             rules.check_period(dt, self.horizon),
             discount if isinstance(discount, Tensor) and discount.requires_grad else None,
         )
-        self._needs = rules.Needs()
+        self._code_needs = rules.Needs()
         dynamics.action_limits(self)
 
     def drift(self, t: float, x: Tensor, action: Tensor) -> Tensor:
@@ -246,8 +246,8 @@ class Game:
                     moved[name] = converted
         if device != self.device:
             moved |= {"device": device, "graph": copy.copy(self.graph).to(device)}
-        is_ready = dtype is None or not self._needs.contiguous
-        return self if is_ready and not moved else self._with(moved)
+        is_ready = dtype is None or not self._code_needs.contiguous
+        return self if is_ready and not moved else self._copy_with(moved)
 
     def _detached(self: Self) -> Self:
         """This game with its tensor attributes and its state bounds off the autograd graph."""
@@ -258,15 +258,15 @@ class Game:
         if (limits := self._declared.state_limits) and rules.has_gradient(limits):
             limits = limits[0].detach(), limits[1].detach()
             changes["_declared"] = dataclasses.replace(self._declared, state_limits=limits)
-        return self._with(changes) if changes else self
+        return self._copy_with(changes) if changes else self
 
-    def _precision(self, wanted: torch.dtype) -> torch.dtype:
+    def _working_dtype(self, wanted: torch.dtype) -> torch.dtype:
         """`wanted`, unless this game's code runs only in the other precision."""
-        if not self._needs.dtypes:
+        if not self._code_needs.dtypes:
             check_methods(self)
-        return wanted if wanted in self._needs.dtypes else self._needs.dtypes[0]
+        return wanted if wanted in self._code_needs.dtypes else self._code_needs.dtypes[0]
 
-    def _with(self: Self, attributes: dict[str, Any]) -> Self:
+    def _copy_with(self: Self, attributes: dict[str, Any]) -> Self:
         """A copy with other `attributes`, which its methods and its bounds then use."""
         game = copy.copy(self)
         vars(game).update(attributes)
@@ -278,7 +278,7 @@ class Game:
         if self.action_bounds is not None and any(rules.bound_functions(self.action_bounds)):
             game.action_bounds = rebound(self.action_bounds[0]), rebound(self.action_bounds[1])
         names = (*dynamics.methods(game), "hamiltonian_minimizer")
-        for name in names if self._needs.contiguous else ():
+        for name in names if self._code_needs.contiguous else ():
             method = getattr(game, name)
             method = method.method if isinstance(method, _OnContiguous) else method
             setattr(game, name, _OnContiguous(rebound(method)))

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.rules import as_float64
+
 
 class MeanCall(NamedTuple):
     """One call of `Game.population_mean`, in the shapes and precision that the game used."""
@@ -78,7 +80,12 @@ def population_mean(values: Tensor, weights: Any, players: int) -> Tensor:
 
 def _normalised(weights: Any, players: int) -> Tensor:
     if not isinstance(weights, Tensor):
-        weights = torch.tensor(getattr(weights, "values", weights), dtype=torch.float64)
+        try:
+            weights = as_float64(weights)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "population_mean's weights must be numbers: per_player takes a dict by name"
+            ) from None
     if weights.dim() not in (1, 2) or len(weights) != players or not weights.numel():
         raise ValueError(
             f"population_mean's weights must be [N], or [N, k] for k groups, with N = {players}; "

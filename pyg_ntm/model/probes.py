@@ -67,7 +67,7 @@ def game_reach(game: Game, x: Tensor) -> int:
         calls = ((name, dynamics.arguments(name, t, x, action)) for name in dynamics.methods(game))
         return [getattr(game, name)(*args) for name, args in calls]
 
-    return reach(game, outputs, x.to(game._precision(x.dtype)))
+    return reach(game, outputs, x.to(game._working_dtype(x.dtype)))
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,6 @@ class Rollout:
             cost = add_cost(self.stepper, cost, step)
         return cost
 
-    @torch.no_grad()
     def sweep(
         self,
         feedback: Feedback,
@@ -100,21 +99,22 @@ class Rollout:
         `learn(step, slope)` is pushed into the weights. Consumes `states`.
         """
         stepper, h, signs = self.stepper, self.h, dynamics.of_players(self.game, signs)
-        decay, x = stepper.decay, by_feature(states.pop()).detach().requires_grad_()
+        decay, x = stepper.decay, states.pop().detach().requires_grad_()
         with torch.enable_grad():
-            terminal = stepper.final_cost(x)
+            terminal = stepper.final_cost(by_feature(x))
         (adjoint,) = pull([(terminal, signs)], (x,))
         ending = decay**self.steps * terminal.detach().mean() / h
         adjoint = torch.zeros_like(x) if adjoint is None else adjoint
+        floor, ceiling = (self.as_states(end) for end in (stepper.floor, stepper.ceiling))
         for step in reversed(range(self.steps)):
             if stepper.bounds_states:  # a state that was cut to its bound forgets how it got there
-                adjoint = adjoint * ((x > stepper.floor) & (x < stepper.ceiling))
+                adjoint = adjoint * ((x > floor) & (x < ceiling))
             if decay != 1:
                 adjoint = decay * adjoint
-            t, given = step * h, states.pop()
-            memory.return_gaps(given, step)
-            raw, pullback = feedback.linearize(t, given)
-            x, action = by_feature(given), dynamics.clip(raw, self.limits)
+            t, x = step * h, states.pop()
+            memory.return_gaps(x, step)
+            raw, pullback = feedback.linearize(t, x)
+            action = dynamics.clip(raw, self.limits)
             by_state, by_action, cost = self._step_back(step, x, action, adjoint, signs, scenario)
             to_weights = slope = by_action * like_actions(signs, action)
             if self.limits is not None:
@@ -122,8 +122,7 @@ class Rollout:
                 by_action = by_action * inside
                 to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0).to(slope.dtype))
             change = pullback(by_action, None if learn is None else learn(step, to_weights))
-            change = by_feature(change if by_state is None else change + by_state)
-            adjoint = torch.add(adjoint, change, alpha=h)
+            adjoint = torch.add(adjoint, change if by_state is None else change + by_state, alpha=h)
             cost = cost if decay == 1 else decay**step * cost
             yield Visit(step, action, slope, cost + ending if step == self.steps - 1 else cost)
 
@@ -137,21 +136,22 @@ class Rollout:
         scenario: Scenario,
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         """The Hamiltonian's derivatives by state and by action, and the mean running cost."""
-        stepper, root = self.stepper, self.h**0.5
-        x, action = self.as_states(x).detach().requires_grad_(), action.detach().requires_grad_()
+        stepper, x, action = self.stepper, x.detach(), action.detach()
+        x, action = x.requires_grad_(), action.requires_grad_()
         with torch.enable_grad():
             drift, own, common, cost = stepper.coefficients(step * self.h, x, action)
-        pairs: list[tuple[object, Tensor]] = [(drift, self.as_states(adjoint)), (cost, signs)]
+        pairs: list[tuple[object, Tensor]] = [(drift, adjoint), (cost, signs)]
         if _varies(own) or _varies(common):
-            own_noise, common_noise = scenario.noise(step)
+            by_noise, (own_noise, common_noise) = adjoint / self.h**0.5, scenario.noise(step)
             if stepper.mixes_noise:
-                pairs.append((own, adjoint[..., None] * own_noise[:, :, None] / root))
+                pairs.append((own, by_feature(by_noise)[..., None] * own_noise[:, :, None]))
             else:
-                pairs.append((own, self.as_states(adjoint * own_noise / root)))
-            pairs.append((common, self.as_states(adjoint * common_noise / root)))
+                pairs.append((own, by_noise * self.as_states(own_noise)))
+            pairs.append((common, by_noise * self.as_states(common_noise)))
         by_state, by_action = pull(pairs, (x, action))
         by_action = torch.zeros_like(action) if by_action is None else by_action
-        return by_state, by_action, stepper.as_costs(cost, x).mean()
+        cost = stepper.as_costs(cost.detach() if isinstance(cost, Tensor) else cost, x)
+        return by_state, by_action, cost.mean()
 
 
 def _varies(value: object) -> bool:

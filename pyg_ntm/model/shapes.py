@@ -132,13 +132,15 @@ def check_methods(game: Equations) -> None:
     for dtype in (torch.float32, torch.float64)[: 1 if game.device.type == "mps" else 2]:
         try:
             with torch.inference_mode(False), torch.enable_grad():
-                game._needs.contiguous |= not _check_in(game._detached().to(dtype=dtype), dtype)
+                game._code_needs.contiguous |= not _check_in(
+                    game._detached().to(dtype=dtype), dtype
+                )
             dtypes.append(dtype)
         except ValueError as error:
             errors.append(error)
     if not dtypes:  # a complaint about the precision may hide the real fault
         raise next((e for e in errors if "double" not in str(e).lower()), errors[0])
-    game._needs.dtypes = tuple(dtypes)
+    game._code_needs.dtypes = tuple(dtypes)
 
 
 def _check_in(game: Equations, dtype: torch.dtype) -> bool:

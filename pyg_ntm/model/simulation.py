@@ -1,5 +1,6 @@
 """Simulated paths of a game under any strategy, and their summary as a table."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.model import dynamics
@@ -15,7 +17,7 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import Grid, step_number
 from pyg_ntm.model.precision import FLOAT64, Precision
 from pyg_ntm.model.shapes import as_states, by_feature
-from pyg_ntm.model.stepper import Stepper, Strategy, add_cost, rollout
+from pyg_ntm.model.stepper import Step, Stepper, Strategy, add_cost, rollout
 from pyg_ntm.runtime import checks, memory, seeds, threads
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 # Each chunk of paths has its own stream of noise, so another size would change every seed's paths.
 _STATES_IN_A_CHUNK = 2**20
+_MOST_STATES_ON_THE_GRAPH = 2**15  # of a step; beyond this, the backward pass takes it again
 _PATHS_FOR_BOUNDS = 16
 _QUANTILES = {"q05": 0.05, "q95": 0.95}
 
@@ -155,13 +158,21 @@ def _entries(
     noise, cost = stepper.noise(len(x), source), x.new_zeros(())
     for skipped in range(first):  # so that a step's noise does not depend on where a run starts
         noise(skipped)
-    for row, step in enumerate(rollout(stepper, strategy, x, noise, first)):
-        stepper.check_bounds(step.t, step.x)
+
+    def play(number: int, x: Tensor, draws: tuple[Tensor, Tensor]) -> Step:
+        return next(rollout(stepper, strategy, x, lambda _: draws, number))
+
+    if stepper.differentiable and x.numel() > _MOST_STATES_ON_THE_GRAPH:
+        play = functools.partial(checkpoint, play, use_reentrant=False)
+    for row, number in enumerate(range(first, stepper.steps)):
+        stepper.check_bounds(number * stepper.h, x)
+        step = play(number, x, noise(number))
+        x = step.after
         if row < kept:
             yield "x", row, step.x
             yield "action", row, step.action
         cost = add_cost(stepper, cost, step)
-    yield "x", kept, step.after
+    yield "x", kept, x
     yield "cost", 0, cost
 
 

@@ -65,6 +65,7 @@ class Stepper:
         differentiable: bool = False,
     ) -> None:
         declared = game._declared
+        self._constants: dict[tuple[float, int], Tensor] = {}
         self.steps, self.h = steps, step_length(game, steps, h)
         self.dtype, self.device, self.differentiable = dtype, game.device, differentiable
         self.players, self.d, self.m = game.num_players, game.state_dim or 1, game.action_dim or 1
@@ -74,7 +75,7 @@ class Stepper:
         self.bounds_vary = any(rules.bound_functions(game.action_bounds))
         self.bounds_states = declared.state_limits is not None
         self.decay: Any = math.exp(-declared.discount * self.h)
-        self.game_dtype = game._precision(dtype)
+        self.game_dtype = game._working_dtype(dtype)
         self.precision = max(torch.finfo(dtype).eps, torch.finfo(self.game_dtype).eps)
         with torch.set_grad_enabled(differentiable):
             self.game = (game if differentiable else game._detached()).to(dtype=self.game_dtype)
@@ -84,14 +85,13 @@ class Stepper:
             # `[N, m]`, the constant bounds on actions, both 0 at a passive node; and `[N, d]`.
             self.low, self.high = self._box(limits, game.action_shape)
             self.floor, self.ceiling = self._box(declared.state_limits, game.state_shape)
-        self._constants: dict[float, Tensor] = {}
         self._size_of_bounds: Tensor | None = None
 
     def _box(self, limits: rules.Limits, shape: tuple[int, ...]) -> list[Tensor]:
-        ends = (
-            torch.as_tensor(end, dtype=self.dtype, device=self.device)
-            for end in limits or (-math.inf, math.inf)
-        )
+        if limits is None:
+            size = shape[0], math.prod(shape[1:])
+            return [self._constant(end, 2).expand(size) for end in (-math.inf, math.inf)]
+        ends = (end.to(self.device, self.dtype) for end in limits)
         return [end.expand(shape).reshape(shape[0], -1) for end in ends]
 
     @functools.cached_property
@@ -184,29 +184,30 @@ class Stepper:
         value = value if features else value.squeeze(-1)
         return value if value.dtype == self.game_dtype else value.to(self.game_dtype)
 
-    def _constant(self, value: float) -> Tensor:
-        if value not in self._constants:
+    def _constant(self, value: float, axes: int = 3) -> Tensor:
+        """Kept, since making a tensor takes as long as a small game's arithmetic."""
+        if (value, axes) not in self._constants:
             with torch.inference_mode(False):
-                like: Any = {"dtype": self.dtype, "device": self.device}
-                self._constants[value] = torch.full((1, 1, 1), value, **like)
-        return self._constants[value]
+                made = torch.full([1] * axes, value, dtype=self.dtype, device=self.device)
+            self._constants[value, axes] = made
+        return self._constants[value, axes]
 
     def _coefficient(self, value: Any, factor: float = 1.0) -> Tensor | None:
         """`factor * value` with three axes, or `None` for one that is plainly zero."""
         if not isinstance(value, Tensor):
             return self._constant(factor * float(value)) if value else None
         value = value if value.dtype == self.dtype else value.to(self.dtype)
-        value = value if factor == 1 else value * factor
+        value = value if factor == 1 else value * self._constant(factor, 0)
         value = value if self.game.state_dim else value.unsqueeze(-1)
         return value if value.dim() == 3 else value[(None,) * (3 - value.dim())]
 
     def as_costs(self, value: Any, x: Tensor, factor: float = 1.0) -> Tensor:
         """`factor * value` as `[paths, N]`, with 0 at the passive nodes."""
         if not isinstance(value, Tensor):
-            value = self._constant(factor * float(value))[0]
+            value = self._constant(factor * float(value), 2)
         else:
             value = value if value.dtype == self.dtype else value.to(self.dtype)
-            value = value if factor == 1 else value * factor
+            value = value if factor == 1 else value * self._constant(factor, 0)
         value = value if value.shape == x.shape[:2] else value.expand(x.shape[:2])
         return dynamics.of_players(self.game, value)
 
@@ -231,7 +232,7 @@ class Stepper:
             x if drift is None else torch.add(x, drift, alpha=self.h),
             own.to(self.dtype) * root if self.mixes_noise else self._coefficient(own, root),
             self._coefficient(common, root),
-            self.as_costs(cost, x, self.h),
+            self.as_costs(cost, x, self.h) if costs else self._constant(0.0, 2),
         )
 
     def final_cost(self, x: Tensor) -> Tensor:
@@ -347,7 +348,8 @@ def rollout(
 
 def add_cost(stepper: Stepper, total: Tensor | float, step: Step) -> Tensor:
     """`total` and the cost of `step`, discounted to time 0. The last has the terminal cost."""
-    total = total + stepper.decay**step.number * step.move.cost
+    cost, weight = step.move.cost, stepper.decay**step.number
+    total = total + (cost if isinstance(weight, float) and weight == 1 else weight * cost)
     if step.number + 1 < stepper.steps:
         return total
     return total + stepper.decay**stepper.steps * stepper.final_cost(step.after)

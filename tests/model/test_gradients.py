@@ -64,3 +64,16 @@ def test_a_solver_sees_constants_unless_it_asks():
     assert Stepper(game, 3, differentiable=True).uses_gradients
     assert not Stepper(game, 3).uses_gradients
     assert not game.exact(3).simulate(2).cost.requires_grad
+
+
+def test_a_large_simulation_takes_its_steps_again_for_the_same_derivative(monkeypatch):
+    gain, sigma = torch.tensor([1.0, 0.4], requires_grad=True)
+    game = LinearQuadratic(nx.cycle_graph(5), sigma=sigma)
+
+    def derivatives():
+        run = pyg_ntm.simulate(game, lambda t, x: -gain * x, 8, steps=4, seed=0)
+        return torch.autograd.grad(run.cost.sum() + run.x.square().sum(), (gain, sigma))
+
+    kept = derivatives()
+    monkeypatch.setattr("pyg_ntm.model.simulation._MOST_STATES_ON_THE_GRAPH", 0)
+    assert_close(derivatives(), kept)

@@ -55,7 +55,6 @@ def test_any_strategy_plays_in_any_game_with_the_same_noise():
 
 
 def test_a_table_summarises_each_time_and_player():
-    pytest.importorskip("pandas")
     run = LinearQuadratic(BANKS).exact(5).simulate(200, seed=0)
     table = run.to_frame()
     assert table.player.tolist() == ["a", "b", ("c", 1)] * 6

@@ -56,7 +56,7 @@ def test_a_cut_mean_and_the_own_effect_on_it_add_up_to_the_derivative():
         torch.testing.assert_close(stepper.move(0.0, x, action).cost, 0.3 * action[..., 0])
 
 
-@pytest.mark.parametrize("weights", [[1, 2], [0, 0, 0, 0], [1, -1, 1, 1], torch.ones(3, 4)])
+@pytest.mark.parametrize("weights", [[1, 2], [0, 0, 0, 0], [1, -1, 1, 1], torch.ones(3, 4), {0: 1}])
 def test_bad_weights_are_named(weights):
     with pytest.raises(ValueError, match="weights must be"):
         Market().population_mean(torch.ones(3, 4), weights)

@@ -38,7 +38,7 @@ _FOLLOWER_RULES = {True: (EVERYTHING, 0.01), False: (ADAM, 0.02)}
 
 def check_game(game: Game, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
-    name, x = type(game).__name__, survey.sample.to(game._precision(torch.float32))
+    name, x = type(game).__name__, survey.sample.to(game._working_dtype(torch.float32))
     if survey.controls_volatility:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "

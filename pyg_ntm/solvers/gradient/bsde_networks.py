@@ -21,7 +21,7 @@ from pyg_ntm.solvers.gradient.method import Job
 
 
 def _has_common_noise(game: Game) -> bool:
-    x = dynamics.draw_initial(game, 2, 0, game._precision(torch.float32))
+    x = dynamics.draw_initial(game, 2, 0, game._working_dtype(torch.float32))
     return game.common_volatility(0.0, x, x.new_zeros(2, *game.action_shape)) is not None
 
 
