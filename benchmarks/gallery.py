@@ -13,7 +13,10 @@ import pyg_ntm
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES = ROOT / "docs" / "gallery"
 TIMES = FIGURES / "times.csv"
-EXAMPLES = "opinions liquidation duopoly pollution systemic_risk flocking funds synchrony epidemic"
+EXAMPLES = (
+    "opinions liquidation duopoly pollution systemic_risk contagion flocking funds synchrony "
+    "epidemic"
+)
 
 
 def run(name: str) -> list:

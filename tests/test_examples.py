@@ -27,6 +27,7 @@ CLAIMS = {
     "epidemic": lambda text: 0 < numbers(text, "ever")[1] < numbers(text, "ever")[0] < 1,
     "flocking": lambda text: numbers(text, "Nash gap")[0] < 1,
     "systemic_risk": planner_is_cheapest,
+    "contagion": lambda text: numbers(text, "Small 2")[0] > 1.5 * numbers(text, "Small 2")[1],
     "price_of_anarchy": lambda text: 1 < numbers(text, "star")[2] < 1.5,
     "opinions": lambda text: numbers(text, "members")[0] > 90,
     "liquidation": lambda text: "earns -" not in text and numbers(text, "the seller")[1] > 0,
