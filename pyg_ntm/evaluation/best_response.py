@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 
 
 def best_response_steps(sums: Sums, bounded: bool) -> Steps:
-    count = sums.count.clamp(min=2)[..., None]
+    count = sums.gradient_count.clamp(min=2)[..., None]
     mean = sums.gradient / count
     covariance = sums.gradient_square / count[..., None] - mean[..., :, None] * mean[..., None, :]
     covariance = covariance / (count[..., None] - 1)
@@ -61,7 +61,11 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
     noise = noise.where(~concave | (tries[..., 0] >= _FEW), noise.maximum(escape))
     endless = (step.abs() >= _BOUNDLESS) & (newton.abs() > _SURE * noise.sqrt())
 
-    known = (sums.count >= 2) & (sums.curvature_count >= 2) & (square + noise).isfinite().all(-1)
+    known = (
+        (sums.gradient_count >= 2)
+        & (sums.curvature_count >= 2)
+        & (square + noise).isfinite().all(-1)
+    )
     doubt = variance.sum((-1, -2)) / ((curvature.square() + variance).sum((-1, -2)) + _FLAT**2)
     square, noise, size = (v.where(known[..., None], 0.0) for v in (square, noise, diagonal.abs()))
     doubt = doubt.where(known & free.any(-1), 0.0)

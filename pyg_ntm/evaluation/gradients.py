@@ -49,7 +49,7 @@ class Classes(NamedTuple):
 
     players: Tensor  # their positions
     colour: Tensor  # [N]: each one's class, and -1 for the rest
-    count: int
+    number: int
     apart: bool  # whether each class has its own rollouts, and not only its own backward pass
 
 
@@ -59,7 +59,7 @@ class Sums(NamedTuple):
     Actions are in `Scales.unit`, and costs are multiplied by `Scales.weight`.
     """
 
-    count: Tensor
+    gradient_count: Tensor
     gradient: Tensor  # [m]
     gradient_square: Tensor  # [m, m], outer products
     curvature_count: Tensor
@@ -130,13 +130,13 @@ class Sampler:
         """How many rollouts it takes to have `samples` at a branch."""
         curving = np.minimum(samples, _CURVATURE_SAMPLES)
         each = curving * len(self.curving) + (samples - curving) * len(self.plain)
-        return each * (classes.count if classes.apart else 1)
+        return each * (classes.number if classes.apart else 1)
 
     def sums(
         self, branches: Branches, samples: np.ndarray, classes: Classes, window: int, seed: int
     ) -> Sums:
         """With `samples` at each branch. The ranks share the work, and all have the result."""
-        copies, m = classes.count if classes.apart else 1, self.stepper.m
+        copies, m = classes.number if classes.apart else 1, self.stepper.m
         curving, chunks = np.minimum(samples, _CURVATURE_SAMPLES), []
         curving = samples if 2 * curving.sum() > samples.sum() else curving  # saves a pass
         for sample, counts in ((self.curving, curving), (self.plain, samples - curving)):
@@ -186,7 +186,7 @@ class _Rollouts:
         def coins(*shape: int) -> Tensor:
             return signs(self.x, (stepper.players, *shape, len(owners)), self.source)
 
-        passes = [turns] if classes.apart else [turns + c for c in range(classes.count)]
+        passes = [turns] if classes.apart else [turns + c for c in range(classes.number)]
         chosen = [
             classes.colour[:, None] == torch.as_tensor(p, device=self.x.device) for p in passes
         ]
@@ -196,8 +196,8 @@ class _Rollouts:
         weights = [torch.ones_like(r) for r in self.readings] if sampler.social else self.readings
         weights = [w * sampler.weight[:, None, None, None] for w in weights]
         self.weights = [_by_path(w.expand(-1, -1, -1, len(sample)))[..., 0] for w in weights]
-        size = _NUDGE * sampler.unit[..., None] * coins(stepper.m)
-        self.nudges = size[..., None] * self.tested * sample.nudged[:, None]
+        ways = _NUDGE * sampler.unit[..., None] * coins(stepper.m)
+        self.nudges = ways[..., None] * self.tested * sample.nudged[:, None]
 
         self.first_draws = self._draws(len(owners), sample.first)
         if sample.points is not None:
@@ -286,7 +286,8 @@ class _Rollouts:
         """From tensors `[samples, window, players, m, rollouts]`."""
         weights, repeated = self.sample.weights, self.sample.repeated
         plain, m = len(weights), self.stepper.m
-        gradient, ends = _mean(gradients[..., :plain], weights), [None, None]
+        gradient = _mean(gradients[..., :plain], weights)
+        ends: list[Tensor | None] = [None, None]
         if rooms:
             # Later in a window the rollouts differ, and one at a bound has a gradient by right.
             at_low, at_high = (room[:, 1:, ..., :plain] == 0 for room in rooms)

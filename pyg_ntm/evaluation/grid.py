@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
 from pyg_ntm.evaluation.gradients import nudge
-from pyg_ntm.evaluation.scales import Scales, signs, take_stock
+from pyg_ntm.evaluation.scales import Scales, signs
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds, threads
@@ -32,26 +32,25 @@ _NUDGE = 0.02  # of the action's unit
 _SIGNIFICANT = 2  # standard errors: a smaller coefficient of the correction is taken for noise
 
 
-def grid_error(stepper: Stepper, strategy: Strategy, *, social: bool, seed: int) -> float:
+@torch.no_grad()
+def grid_error(scales: Scales, strategy: Strategy, *, social: bool, seed: int) -> float:
     """The largest relative mean square change of a state, an action or the running cost.
 
-    `strategy` is near the grid's equilibrium. The result is NaN if it blows up.
+    `strategy` is near the equilibrium of the grid of `scales`. The result is NaN if it blows up.
     """
-    if stepper.in_periods:
+    if scales.stepper.in_periods:
         return 0.0
-    with torch.inference_mode(False), torch.no_grad():
-        _, scales = take_stock(stepper, strategy, np.zeros(1, int), seed, social)
-        doubled = None
-        if stepper.steps >= _FEWEST_DOUBLED:
-            doubled = _TwoGrids(scales, strategy, 2.0, social, seed).change()
-            if doubled <= _DOUBLING_HOLDS:
-                return doubled
-        grids = _TwoGrids(scales, strategy, 0.5, social, seed)
-        change = grids.change()
-        if doubled is not None and not doubled <= _UNSTABLE:
-            # Feedback this stiff suits its own grid only, and overreacts on any other.
-            change = float(np.fmin(change, grids.change(open_loop=True)))
-        return 4 * change  # halving the step goes half of the way to the continuous game
+    doubled = None
+    if scales.stepper.steps >= _FEWEST_DOUBLED:
+        doubled = _TwoGrids(scales, strategy, 2.0, social, seed).change()
+        if doubled <= _DOUBLING_HOLDS:
+            return doubled
+    grids = _TwoGrids(scales, strategy, 0.5, social, seed)
+    change = grids.change()
+    if doubled is not None and not doubled <= _UNSTABLE:
+        # Feedback this stiff suits its own grid only, and overreacts on any other.
+        change = float(np.fmin(change, grids.change(open_loop=True)))
+    return 4 * change  # halving the step goes half of the way to the continuous game
 
 
 def steps_needed(steps: int, error: float) -> int:
@@ -215,7 +214,7 @@ class _TwoGrids:
         states.add(x, y, 0.0)
         action = base.act(self.strategy, 0.0, x)
         for step in range(coarser.steps):
-            first, cost, last = action, 0.0, step + 1 == coarser.steps
+            first, cost, last = action, x.new_zeros(()), step + 1 == coarser.steps
             other = self._step(
                 self.other, step, y, first if open_loop else self._corrected(step, y)
             )
@@ -226,10 +225,11 @@ class _TwoGrids:
                     base.act(self.strategy, (k + 1) * base.h, x) if k + 1 < base.steps else action
                 )
             y, weight = other.after, coarser.decay**step if base.endless else 1.0
-            # A steep terminal cost makes much of a change that the states show to be small.
-            ends = [coarser.decay * base.final_cost(z) if last else 0.0 for z in (x, y)]
-            running = (cost - ends[0], other.cost - ends[1])
-            costs.add(*(part[..., None] / coarser.h for part in running), weight)
+            other_cost = other.cost
+            if last:  # a steep terminal cost makes much of a change that the states show is small
+                cost = cost - coarser.decay * base.final_cost(x)
+                other_cost = other_cost - coarser.decay * base.final_cost(y)
+            costs.add(cost[..., None] / coarser.h, other_cost[..., None] / coarser.h, weight)
             states.add(x, y, weight)
             # A held action stands for the middle of its two steps, which is later than the first.
             actions.add(first, other.action - (self.other.held - 1) * (action - first) / 4, weight)

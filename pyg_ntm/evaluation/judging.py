@@ -23,6 +23,7 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.best_response import best_response_steps
 from pyg_ntm.evaluation.branches import Branches, choose_steps, draw_branches, survey
+from pyg_ntm.evaluation.far_bounds import better_bounds
 from pyg_ntm.evaluation.gradients import Classes, Sampler
 from pyg_ntm.evaluation.residual import Estimate, Evidence
 from pyg_ntm.evaluation.scales import take_stock
@@ -132,6 +133,7 @@ class _Test:
     Attributes:
         mean, own: The latest estimates of the mean residual, and of each player's.
         per_size: What multiplies a squared best-response step, to give its part in a residual.
+        curvature: The mean curvature of a step's cost-to-go in each action.
         by_time: `[steps]`, where the last round found the residual.
     """
 
@@ -158,13 +160,14 @@ class _Test:
     def run(self, previous: Verdict | None = None, everyone: bool = False) -> Verdict:
         """With `everyone`, go on until each player's own figure is exact, whatever the verdict."""
         try:
-            plan, evidence = self._first_round(everyone)
+            first, evidence = self._first_round(everyone)
             if not evidence.measured.all():
                 return self._verdict(complete=self._mean_fails(evidence))
             self.budget = max(self.effort * _ALL_ROUNDS, _FIRST_ROUNDS * self.work)
-            plan, evidence = self._settle_mean(plan, evidence, everyone)
+            plan, evidence = self._settle_mean(first, evidence, everyone)
             if everyone or self._mean_passes():
                 self._settle_players(plan, evidence, previous, everyone)
+                self._try_bounds(first)
         except _BlownUp:
             players = torch.where(self.stepper.active, math.inf, 0.0)
             return Verdict(math.inf, 0.0, players, math.inf, int(players.argmax()), math.nan)
@@ -215,13 +218,12 @@ class _Test:
             clear = within or exact or gross or self._mean_fails(evidence) or everyone
             if clear and not rough:
                 break
-            larger = plan._replace(classes=self._classes(self.active, plan.classes.count, True))
+            larger = plan._replace(classes=self._classes(self.active, plan.classes.number, True))
             if plan.classes.apart or not rough:
                 larger = self._more_evidence(plan, evidence, rough)
-            larger = self._affordable(larger, plan)
-            if larger is None or (found := self._run(larger)) is None:
+            if (found := self._run(larger, plan)) is None:
                 break
-            plan, evidence = larger, found
+            plan, evidence = found
         return plan, evidence
 
     def _more_evidence(self, plan: _Round, evidence: Evidence, rough: bool) -> _Round:
@@ -249,9 +251,9 @@ class _Test:
                 Branches(branches.steps[::3], branches.x[::3]),
                 samples[::3] * 3**0.5,
             )
-        colours = min(2 * plan.classes.count, _MOST_COLOURS)
+        colours = min(2 * plan.classes.number, _MOST_COLOURS)
         if not self.scales.coupled and float(noises.mean()) * plan.samples.mean() > _FROM_OTHERS:
-            colours = plan.classes.count  # the noise is the game's own
+            colours = plan.classes.number  # the noise is the game's own
         return _Round(branches, samples, self._classes(self.active, colours, plan.classes.apart))
 
     def _settle_players(
@@ -273,17 +275,28 @@ class _Test:
             samples = plan.samples.mean() * min(max(noisy, 1), _GROWTH)
             count = len(plan.branches) * (1 if noisy > 2 else 2 if self.rounds > 1 else 3)
             apart = plan.classes.apart or self.no_minimum is not None
-            classes = self._classes(players, plan.classes.count, apart)
+            classes = self._classes(players, plan.classes.number, apart)
             larger = _Round(self._fresh_branches(count), np.full(count, samples), classes)
-            if (next_plan := self._affordable(larger, plan)) is None:
+            if (found := self._run(larger, plan)) is None:
                 break
-            if (found := self._run(next_plan)) is None:
-                break
-            plan, evidence, previous = next_plan, found, None
+            (plan, evidence), previous = found, None
             doubtful &= self._doubtful(everyone)
         bad = self._worst() > self.limit
         if bad.any():
             self.by_time = evidence.by_time((self.per_size * bad[:, None])[evidence.players])
+
+    def _try_bounds(self, plan: _Round) -> None:
+        """A better action at a bound counts as a step that long, or as one that gains as much."""
+        scales, strategy = self.scales, self.strategy
+        for leap in better_bounds(
+            scales, strategy, plan.branches, plan.classes, self.social, self.seed
+        ):
+            entry = leap.player, leap.component
+            square = (2 * leap.gain / self.curvature[entry]).clamp(max=leap.distance**2)
+            value = leap.share * square / scales.unit[entry] ** 2 * self.per_size[entry]
+            if value > self.own.value[leap.player].clamp(min=self.tol):
+                self.own.value[leap.player] = value
+                self.no_minimum = leap.player, leap.step * self.stepper.h
 
     def _mean_fails(self, evidence: Evidence) -> bool:
         """Whether it surely does, even if the branches that are not yet measured show nothing."""
@@ -326,7 +339,7 @@ class _Test:
     def _work(self, plan: _Round) -> float:
         stepper, classes = self.stepper, plan.classes
         lengths = stepper.steps - plan.branches.steps * (not stepper.endless)
-        passes = 1 + _EXTRA_PASS * (0 if classes.apart else classes.count - 1)
+        passes = 1 + _EXTRA_PASS * (0 if classes.apart else classes.number - 1)
         paths = self.sampler.paths(plan.samples, classes)
         return float((paths * lengths).sum() * passes * stepper.players * math.sqrt(stepper.d))
 
@@ -336,16 +349,17 @@ class _Test:
         distribution = survey(self.stepper, self.strategy, steps, seed)
         return draw_branches(distribution, self.strategy, steps, seed)
 
-    def _run(self, plan: _Round) -> Evidence | None:
-        """A whole round, or `None` if the deadline cuts it short."""
-        if self._late():
+    def _run(self, wanted: _Round, last: _Round) -> tuple[_Round, Evidence] | None:
+        """A whole round, or `None` if the budget or the deadline leaves no room for one."""
+        plan = self._affordable(wanted, last)
+        if plan is None or self._late():
             return None
         evidence = Evidence(self.stepper, plan.branches, plan.samples, plan.classes.players)
         self._measure(plan, evidence, 0, len(plan.branches))
         if not evidence.measured.all():
             return None
         self._update(evidence)
-        return evidence
+        return plan, evidence
 
     def _measure(self, plan: _Round, evidence: Evidence, first: int, last: int) -> None:
         """The branches from `last` back to `first`, a batch at a time, until the deadline."""
@@ -370,7 +384,8 @@ class _Test:
                 raise _BlownUp
             square = self.scales.unit.double().square()
             curvature = torch.zeros_like(square).index_copy(0, players, evidence.curvature())
-            size = self.scales.action_size(curvature / square / self.scales.weight[:, None])
+            self.curvature = curvature / square / self.scales.weight[:, None]
+            size = self.scales.action_size(self.curvature)
             movable = stepper.low < stepper.high
             self.per_size = movable / movable.sum(1, keepdim=True).clamp(min=1) * square
             self.per_size /= size.maximum(square * stepper.precision**2)

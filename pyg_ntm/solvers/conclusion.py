@@ -1,42 +1,86 @@
-"""What every method adds to its answer: the test's figures, the grid's error, and warnings."""
+"""The checks that every method shares: warnings before it starts, and figures for its answer."""
 
 import dataclasses
 import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
 
 from pyg_ntm.equilibrium.result import Outcome
+from pyg_ntm.evaluation.branches import survey
 from pyg_ntm.evaluation.grid import COARSE, grid_error, grid_warning
-from pyg_ntm.evaluation.jumps import jump_warning
+from pyg_ntm.evaluation.jumps import gradient_warnings, headline
+from pyg_ntm.evaluation.scales import take_stock
 from pyg_ntm.evaluation.verdict import Verdict
-from pyg_ntm.model.distribution import sample_states
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers import diagnosis
 
+_START = np.zeros(1, int)
+_PROBED_PATHS = 16
 
+
+@contextmanager
+def _noting_failure(what: str, notes: list[str]) -> Iterator[None]:
+    """A check calls the game where the solve did not, and must not lose the answer by it."""
+    try:
+        yield
+    except Exception as error:
+        notes.append(f"{what} could not be checked ({type(error).__name__}: {error})")
+
+
+@torch.no_grad()
+def warn_early(stepper: Stepper, strategy: Strategy, seed: int) -> set[str]:
+    """Warn of jumps and missing gradients near any `strategy`, and return the headlines."""
+    found: list[str] = []
+    with _noting_failure("the gradients", []):  # the solve itself will name what is wrong
+        found = gradient_warnings(stepper, survey(stepper, strategy, _START, seed), strategy, seed)
+    for warning in found:
+        warnings.warn(warning, stacklevel=6)
+    return set(map(headline, found))
+
+
+@torch.no_grad()
 def conclude(
-    stepper: Stepper, strategy: Strategy, verdict: Verdict, outcome: Outcome, ranks: Ranks
+    stepper: Stepper,
+    strategy: Strategy,
+    verdict: Verdict,
+    outcome: Outcome,
+    ranks: Ranks,
+    deadline: float | None = None,
 ) -> Outcome:
-    seed, social = (
-        seeds.derive(outcome.settings["seed"], "grid"),
-        outcome.settings["objective"] == "social",
-    )
-    error = ranks.from_first(grid_error(stepper, strategy, social=social, seed=seed))
-    paths, middle = min(256, max(2, 2**14 // stepper.players)), stepper.steps // 2
-    kept = {0, stepper.steps // 4, middle, stepper.steps - 1, stepper.steps}
-    territory = sample_states(stepper, strategy, paths, seed, kept)
-    problem = outcome.problem
-    if not error <= COARSE:
-        x = territory.states[middle][:16]
-        action = stepper.allowed(strategy(middle * stepper.h, x))
-        problem = diagnosis.long_step(stepper, x, action) or problem
-    notes = [jump_warning(territory, strategy, seed), grid_warning(stepper, error)]
+    """Add the test's figures and, unless `deadline` is past, the grid's error and any warnings."""
+    seed = seeds.derive(outcome.settings["seed"], "grid")
+    social, problem = outcome.settings["objective"] == "social", outcome.problem
+    error, notes = 0.0 if stepper.in_periods else math.inf, list(outcome.notes)
+    with _noting_failure("the time step", notes):
+        if deadline is not None and time.monotonic() > deadline:
+            raise TimeoutError("the time limit came first")
+        distribution, scales = take_stock(stepper, strategy, _START, seed, social)
+        # The answer leads to other states than the strategy that the solve began with.
+        with _noting_failure("the gradients", notes):
+            notes += gradient_warnings(stepper, distribution, strategy, seed)
+        error = grid_error(scales, strategy, social=social, seed=seed)
+        if not error <= COARSE:
+            step = sorted(distribution.states)[len(distribution.states) // 2 - 1]
+            x = distribution.states[step][:_PROBED_PATHS].to(stepper.dtype)
+            action = stepper.act(strategy, step * stepper.h, x)
+            problem = diagnosis.long_step(stepper, x, action) or problem
+        if math.isnan(error):
+            raise FloatingPointError("the paths blow up on another grid")
+        notes += filter(None, [grid_warning(stepper, error)])
+    error, problem, notes = ranks.from_first((error, problem, notes))
     return dataclasses.replace(
         outcome,
         residual=verdict.value,
         residual_stderr=verdict.stderr,
         residuals=verdict.players,
-        grid_error=error if math.isfinite(error) else math.inf,
+        grid_error=math.inf if math.isnan(error) else error,
         problem=problem,
-        notes=[*outcome.notes, *filter(None, notes)],
+        notes=notes,
     )

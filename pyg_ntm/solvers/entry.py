@@ -11,7 +11,9 @@ import torch
 
 from pyg_ntm.equilibrium import Equilibrium, fingerprints
 from pyg_ntm.errors import ConvergenceWarning
+from pyg_ntm.evaluation.jumps import headline
 from pyg_ntm.graphs.balls import links
+from pyg_ntm.model.distribution import constant
 from pyg_ntm.model.game import Game, check_game
 from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.model.simulation import check_bounds_on_paths
@@ -20,6 +22,7 @@ from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
+from pyg_ntm.solvers.conclusion import warn_early
 from pyg_ntm.solvers.gradient.loop import descend
 from pyg_ntm.solvers.induction.domain import action_domain
 from pyg_ntm.solvers.induction.job import Job
@@ -136,7 +139,7 @@ def solve(
         _check_same_job(game, settings, ranks)
         path = None if checkpoint is None else Path(checkpoint)
         file = Checkpoint(path, game, settings, seed, ranks, any_method=method is None)
-        result = file.finished(factory)
+        result, said = file.finished(factory), set[str]()
         if result is None:
             seed = ranks.from_first(seeds.resolve(seed if file.seed is None else file.seed))
             with (
@@ -144,6 +147,7 @@ def solve(
                 memory.reusing_large_blocks(_state_bytes(game)),
             ):
                 threads.adapt(_state_bytes(game) // 4)
+                said = _warn_early(game, settings, seed) if ranks.rank == 0 else said
                 if settings.method == "induction":
                     result = _induce(game, settings, seed, warm, ranks, file, reporter)
                 else:
@@ -151,11 +155,18 @@ def solve(
     result._every_rank_saves = not share_paths
     if ranks.rank == 0:
         for note in result._outcome.notes:
-            warnings.warn(note, stacklevel=2)
+            if headline(note) not in said:
+                warnings.warn(note, stacklevel=2)
         if not result.converged:
             message = f"the solve did not converge: {result._outcome.problem}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+@torch.no_grad()
+def _warn_early(game: Game, settings: Settings, seed: int) -> set[str]:
+    stepper = Stepper(game, settings.steps, settings.dt)
+    return warn_early(stepper, constant(action_domain(stepper).start), seed)
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 import math
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
 
@@ -8,7 +9,8 @@ from pyg_ntm import Game, nash_gap
 from pyg_ntm.evaluation import residuals
 from pyg_ntm.evaluation.grid import grid_error, steps_needed
 from pyg_ntm.evaluation.judging import judge
-from pyg_ntm.evaluation.jumps import jump_warning
+from pyg_ntm.evaluation.jumps import gradient_warnings
+from pyg_ntm.evaluation.scales import take_stock
 from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import LinearQuadratic, Portfolio
 from pyg_ntm.games.exact import comparisons
@@ -121,10 +123,8 @@ def test_the_grids_error(horizon, steps):
 
     def truth(steps):
         """Actions along the exact equilibria of this grid and of a far finer one, on one noise."""
-        draws, runs = (
-            torch.randn(steps, 8, 200, 5, 1, generator=torch.Generator().manual_seed(0)),
-            [],
-        )
+        draws = torch.randn(steps, 8, 200, 5, 1, generator=torch.Generator().manual_seed(0))
+        runs = []
         for part in (draws.sum(1) / 8**0.5, draws.flatten(0, 1)):
             stepper = Stepper(game, len(part))
             strategy, x = as_strategy(stepper, game.exact(len(part))), stepper.initial(200, 0)
@@ -134,7 +134,8 @@ def test_the_grids_error(horizon, steps):
 
     stepper, exact = Stepper(game, steps), game.exact(steps)
     strategy = as_strategy(stepper, exact)
-    error = grid_error(stepper, strategy, social=False, seed=0)
+    scales = take_stock(stepper, strategy, np.zeros(1, int), 0)[1]
+    error = grid_error(scales, strategy, social=False, seed=0)
     assert 1 / 3 < error / truth(steps) < 3
     assert truth(steps_needed(steps, error)) < 1e-2
 
@@ -151,8 +152,8 @@ def test_the_grids_error(horizon, steps):
 )
 def test_jumps_are_told_from_kinks(extra, said):
     territory = sample_states(Stepper(Homing(noise=0.3, extra=extra), 10), homing, 32, 0)
-    warning = jump_warning(territory, homing, 0)
-    assert warning is None if said is None else said in warning
+    found = gradient_warnings(territory.stepper, territory, homing, 0)
+    assert not found if said is None else said in found[0]
 
 
 def test_share_ignores_a_constant_in_the_cost():
