@@ -14,7 +14,6 @@ from pyg_ntm.evaluation import NashGap, nash_gap
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start
-from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.rules import bound_functions
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
@@ -129,11 +128,6 @@ class Equilibrium(Solution):
         states, action = by_feature(x).to(game.device), action.to(game.device)
         action = self._stepper(x.dtype).clip(t, states, action).to(x.device)
         return action if game.action_dim else action.squeeze(-1)
-
-    def _feedback(self, device: torch.device) -> Feedback | None:
-        if isinstance(self._policy, InducedPolicy):
-            return None
-        return self._policy if self._limits is None and self._policy.own.device == device else None
 
     def nash_gap(
         self, players: Any = None, *, seed: int | None = None, progress: bool | None = None

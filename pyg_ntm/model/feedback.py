@@ -1,4 +1,4 @@
-"""Strategies as a rollout needs them, built from a user's function or from other strategies."""
+"""Strategies for the adjoint sweep that are built from others."""
 
 from collections.abc import Callable
 
@@ -6,28 +6,6 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model.rollout import Feedback, Pullback, like_actions
-
-
-class FromFunction:
-    """Any differentiable `strategy(t, x)`, called in the `dtype` that it works in."""
-
-    def __init__(self, strategy: Callable[[float, Tensor], Tensor], dtype: torch.dtype) -> None:
-        self.strategy, self.dtype = strategy, dtype
-
-    def __call__(self, t: float, x: Tensor) -> Tensor:
-        return self.strategy(t, x.to(self.dtype)).to(x.dtype)
-
-    def linearize(self, t: float, x: Tensor) -> tuple[Tensor, Pullback]:
-        x = x.detach().requires_grad_()
-        with torch.enable_grad():
-            action = self(t, x)
-
-        def pullback(to_inputs: Tensor, to_weights: Tensor | None) -> Tensor:
-            if not action.requires_grad:
-                return torch.zeros_like(x)
-            return torch.autograd.grad(action, x, to_inputs, True, materialize_grads=True)[0]
-
-        return action.detach(), pullback
 
 
 class Nudged:

@@ -20,11 +20,18 @@ from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.simd import LANES
 
 FARTHEST = 8  # reach is not measured beyond this many hops
-_TIMES = (0.0, 0.37, 0.71, 0.97)
+_TIMES = (0.0, 0.37, 0.71, 0.97)  # as shares of the horizon
+_NEGLIGIBLE_RING = 1e-4  # players at one distance who carry less of a dependence do not count
+_STATES = 4096  # at one time, from which the scales are measured
+_CONSTANT = 1e-6  # a feature that varies by less of its size is scaled by its size
 
 
 def _rms(x: Tensor) -> Tensor:
     return by_feature(x).square().mean((0, 1)).sqrt()
+
+
+def _idle(game: Game, x: Tensor) -> Tensor:
+    return x.new_zeros(*game.action_shape, len(x)).movedim(-1, 0)
 
 
 def reach(
@@ -56,8 +63,7 @@ def reach(
     farthest = 0
     for player, shares in zip(players, felt.cpu().numpy(), strict=True):
         hops = np.minimum(hops_from(adjacency, player, FARTHEST), FARTHEST).astype(int)
-        # A ring that carries next to none of the dependence does not count.
-        rings = np.flatnonzero(np.bincount(hops, shares) > 1e-4)
+        rings = np.flatnonzero(np.bincount(hops, shares) > _NEGLIGIBLE_RING)
         farthest = max(farthest, int(rings.max(initial=0)))
     return farthest
 
@@ -71,7 +77,7 @@ def game_reach(game: Game, x: Tensor) -> int:
 
 
 @dataclass(frozen=True)
-class Survey:
+class StateScales:
     """States along some paths, and sizes by feature that suit them."""
 
     sample: Tensor  # a few paths' states in mid-game
@@ -81,17 +87,17 @@ class Survey:
     controls_volatility: bool
 
 
-def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: int) -> Survey:
+def measure_scales(rollout: Rollout, seed: int) -> StateScales:
+    """Along paths on which nobody acts."""
     game = rollout.game
-    paths = chunk_sizes(game, max(LANES, 4096 // game.num_players))[0]
+    paths = chunk_sizes(game, max(LANES, _STATES // game.num_players))[0]
     scenario = draw_scenario(rollout.stepper, paths // 4, block_mirrors(rollout.steps, 4), seed)
-    states = rollout.states(strategy, scenario)
+    states = rollout.states(lambda t, x: _idle(game, x), scenario)
     seen = states[:: max(1, rollout.steps // 5)]
     means = torch.stack([by_feature(x).mean((0, 1)) for x in seen])
     center = means.mean(0)
     scale = torch.stack([_rms(x - center) for x in seen]).square().mean(0).sqrt()
-    # A feature that never varies is scaled by its size, or else left as it is.
-    scale = torch.where(scale > 1e-6 * center.abs(), scale, center.abs())
+    scale = torch.where(scale > _CONSTANT * center.abs(), scale, center.abs())
     scale = torch.where(scale > 0, scale, 1.0)
     sample = dynamics.paths_innermost(states[len(states) // 2][:: paths // LANES][:LANES])
     by_drift, by_noise = _leverage(rollout, sample, scale)
@@ -101,7 +107,7 @@ def survey(rollout: Rollout, strategy: Callable[[float, Tensor], Tensor], seed: 
         low, high = (by_feature(limit.expand(1, *game.action_shape)) for limit in rollout.limits)
         room = (high - low).amax((0, 1))
         action = torch.where(room > 0, torch.minimum(action, room / 2), action)
-    return Survey(sample, center, scale, action, _controls_volatility(rollout, sample))
+    return StateScales(sample, center, scale, action, _controls_volatility(rollout, sample))
 
 
 def _move_in_mid_game(rollout: Rollout, x: Tensor, action: Tensor) -> Move:
@@ -119,7 +125,7 @@ def _controls_volatility(rollout: Rollout, x: Tensor) -> bool:
 
 def _leverage(rollout: Rollout, x: Tensor, scale: Tensor) -> list[Tensor]:
     """How strongly each feature of the action moves the scaled state: by drift, and by noise."""
-    action = dynamics.clip(rollout.idle(0.0, x), rollout.limits).requires_grad_()
+    action = dynamics.clip(_idle(rollout.game, x), rollout.limits).requires_grad_()
     probe = torch.empty_like(x).normal_(generator=seeds.generator(0, x.device)) / scale
     move, probe, h = _move_in_mid_game(rollout, x, action), by_feature(probe), rollout.h
     own = move.own

@@ -32,12 +32,13 @@ class Feedback(Protocol):
 class Visit(NamedTuple):
     """One step of the adjoint sweep.
 
-    `slope` is each player's own marginal cost a unit of time, as valued at that step.
+    `gradient` is the derivative of each player's own cost by its action, for a unit of time and as
+    valued at that step.
     """
 
     step: int
     action: Tensor
-    slope: Tensor
+    gradient: Tensor
     cost: Tensor  # the step's discounted cost a unit of time, averaged over players and paths
 
 
@@ -56,10 +57,6 @@ class Rollout:
         self.game, self.steps, self.h = stepper.game, steps, stepper.h
         low, high = (end.view(game.action_shape) for end in (stepper.low, stepper.high))
         self.limits = (low, high) if stepper.bounds_actions else None
-
-    def idle(self, t: float, x: Tensor) -> Tensor:
-        """The strategy of doing nothing."""
-        return x.new_zeros(*self.game.action_shape, len(x)).movedim(-1, 0)
 
     def as_states(self, x: Tensor) -> Tensor:
         """`[paths, N, d]` in the game's own shape."""
@@ -96,7 +93,7 @@ class Rollout:
         The derivative flows through the other players' feedback, which is what makes the fixed
         point the Markovian equilibrium and not the open-loop one. Multiplied by a player's own
         sign, it estimates the derivative of that player's own cost. With `learn`,
-        `learn(step, slope)` is pushed into the weights. Consumes `states`.
+        `learn(step, gradient)` is pushed into the weights. Consumes `states`.
         """
         stepper, h, signs = self.stepper, self.h, dynamics.of_players(self.game, signs)
         decay, x = stepper.decay, states.pop().detach().requires_grad_()
@@ -116,15 +113,16 @@ class Rollout:
             raw, pullback = feedback.linearize(t, x)
             action = dynamics.clip(raw, self.limits)
             by_state, by_action, cost = self._step_back(step, x, action, adjoint, signs, scenario)
-            to_weights = slope = by_action * like_actions(signs, action)
+            to_weights = gradient = by_action * like_actions(signs, action)
             if self.limits is not None:
                 inside = (action == raw) & (self.limits[0] < self.limits[1])
                 by_action = by_action * inside
-                to_weights = slope * (inside + _LEAK * ((raw - action) * slope > 0).to(slope.dtype))
+                returns = ((raw - action) * gradient > 0).to(gradient.dtype)
+                to_weights = gradient * (inside + _LEAK * returns)
             change = pullback(by_action, None if learn is None else learn(step, to_weights))
             adjoint = torch.add(adjoint, change if by_state is None else change + by_state, alpha=h)
             cost = cost if decay == 1 else decay**step * cost
-            yield Visit(step, action, slope, cost + ending if step == self.steps - 1 else cost)
+            yield Visit(step, action, gradient, cost + ending if step == self.steps - 1 else cost)
 
     def _step_back(
         self,

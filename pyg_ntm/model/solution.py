@@ -12,7 +12,6 @@ from pyg_ntm.model import simulation
 from pyg_ntm.model.game import Game, check_game
 from pyg_ntm.model.grid import Grid, step_length, time_grid
 from pyg_ntm.model.precision import Precision, choose_precision
-from pyg_ntm.model.rollout import Feedback
 from pyg_ntm.model.shapes import as_states, as_tensor, check_time
 from pyg_ntm.model.simulation import Simulation
 from pyg_ntm.model.stepper import on_features
@@ -48,10 +47,6 @@ class Solution:
 
     def _check_states(self, t: float, x: Tensor) -> None:
         """Raise `ValueError` if the allowed actions at a user's states are unknown, or none."""
-
-    def _feedback(self, device: torch.device) -> Feedback | None:
-        """The same strategy with derivatives of its own, where those are quicker than autograd."""
-        return None
 
     def strategy(self, t: float, x: Any) -> Tensor:
         """Every player's action at time ``t`` in [0, horizon]. It is differentiable in ``x``.

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from suite.comparisons import expected_costs
 
 import pyg_ntm
 from pyg_ntm.cli import solve as solve_command
 from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import LinearQuadratic
-from pyg_ntm.games.exact.comparisons import expected_costs
 from pyg_ntm.runtime import distributed
 
 MINE = """

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch_geometric.data import Data
 
+import pyg_ntm
 from pyg_ntm.games import LinearQuadratic
 
 
@@ -61,3 +62,49 @@ def test_a_strategy_sees_as_far_as_its_depth(brief, states, seed, depth, policy)
     x, beyond = states(8, 14), torch.tensor([hops[node] > depth for node in graph])
     actions = [equilibrium.strategy(0.1, x + moved)[:, 0] for moved in (0, beyond, ~beyond)]
     assert torch.equal(actions[0], actions[1]) and not torch.equal(actions[0], actions[2])
+
+
+class Leashed(pyg_ntm.Game):
+    """Nobody may do more than the state of the player two places on allows."""
+
+    def __init__(self):
+        super().__init__(nx.cycle_graph(7), dt=0.5, action_bounds=(-9, self.most))
+
+    def most(self, t, x):
+        return {0: 2, 0.5: 3}[t] * x.roll(-2, 1) - 1
+
+    def initial_state(self, paths, generator=None):
+        return torch.rand(paths, 7, generator=generator) / 4
+
+    def drift(self, t, x, action):
+        return 0.0
+
+    def volatility(self, t, x, action):
+        return 0.0
+
+    def running_cost(self, t, x, action):
+        return action**2
+
+    def terminal_cost(self, x):
+        return 0.0
+
+
+def test_a_strategy_follows_bounds_that_are_functions_or_says_that_it_cannot(tmp_path):
+    free = Leashed()
+    free.action_bounds = None
+    idle, game, x = pyg_ntm.solve(free, seed=0), Leashed(), torch.arange(7.0) / 40
+    eq = pyg_ntm.Equilibrium(game, idle._policy, idle._architecture, idle._outcome)
+    for t in (0.5, 0.8, 1.0):  # the last period's bounds hold to its end
+        torch.testing.assert_close(eq.strategy(t, x), 3 * x.roll(-2) - 1)
+    torch.testing.assert_close(eq.influence(0.2).to_dense(), 2 * torch.eye(7).roll(2, 1))
+    with pytest.raises(ValueError, match="cross for player 5 at t = 0.5"):
+        eq.strategy(0.7, x - 9 * (x == 0))
+    eq.save(tmp_path / "file")
+    loaded, alone = pyg_ntm.load(tmp_path / "file", Leashed()), pyg_ntm.load(tmp_path / "file")
+    assert torch.equal(loaded.simulate(3, seed=0).action, eq.simulate(3, seed=0).action)
+    for use in (lambda: alone.strategy(0, x), lambda: pyg_ntm.simulate(free, alone)):
+        with pytest.raises(ValueError, match="action_bounds of Leashed are functions"):
+            use()
+    assert pyg_ntm.solve(free, start=alone, seed=0).converged
+    with pytest.raises(ValueError, match="other action_bounds"):
+        pyg_ntm.load(tmp_path / "file", free)

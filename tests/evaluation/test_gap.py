@@ -1,10 +1,10 @@
 import networkx as nx
 import pytest
 import torch
+from suite import comparisons
 
 from pyg_ntm import nash_gap
 from pyg_ntm.games import LinearQuadratic, Portfolio
-from pyg_ntm.games.exact import comparisons
 
 
 def do_nothing(t, x):

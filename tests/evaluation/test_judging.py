@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from suite import comparisons
 
 from pyg_ntm import Game, nash_gap
 from pyg_ntm.evaluation import residuals
@@ -13,7 +14,6 @@ from pyg_ntm.evaluation.jumps import gradient_warnings
 from pyg_ntm.evaluation.scales import take_stock
 from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import LinearQuadratic, Portfolio
-from pyg_ntm.games.exact import comparisons
 from pyg_ntm.model.distribution import sample_states
 from pyg_ntm.model.stepper import Stepper, rollout
 

@@ -4,12 +4,13 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from suite import comparisons
 
 from pyg_ntm import DivergenceError
 from pyg_ntm.evaluation import metrics
 from pyg_ntm.evaluation.metrics import has_cheap_error, mre, rmse, strategy_error
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio, Solution
-from pyg_ntm.games.exact import balls, comparisons
+from pyg_ntm.games.exact import balls
 
 CYCLE = LinearQuadratic(nx.cycle_graph(10))
 

@@ -5,10 +5,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from suite import comparisons
 
 from pyg_ntm import as_graph
 from pyg_ntm.games import LinearQuadratic
-from pyg_ntm.games.exact import comparisons
 
 TWO_HOPS = {"a": 0.3, "q": 0.4, "eps": 0.7, "c": 2.0, "hops": 2}
 # Player 0's first three gains at t = 0, continuous and on 50 steps. Then, on 50 steps: its cost,

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from pyg_ntm.games import Cubic, Portfolio
-from pyg_ntm.model.feedback import FromFunction
 from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.scenarios import Colourings, block_mirrors, chunk_sizes, draw_scenario
 
@@ -14,15 +13,15 @@ def strategy(t, x):
 
 
 @pytest.mark.parametrize("family", [Cubic, Portfolio])
-def test_signs_pick_out_each_players_own_derivative(family):
+def test_signs_pick_out_each_players_own_derivative(family, as_feedback):
     game, steps = family(nx.complete_graph(4)), 5
     rollout, h = Rollout(game, steps), 1 / steps
     # Four copies of one path, whose signs are orthogonal.
     scenario = draw_scenario(rollout.stepper, 1, np.ones((steps, 4), np.float32), seed=0)
     signs = Colourings(game).patterns(1, 4).t()
-    feedback = FromFunction(strategy, torch.float32)
+    feedback = as_feedback(strategy)
     sweep = rollout.sweep(feedback, scenario, rollout.states(feedback, scenario), signs)
-    slopes = torch.stack([visit.slope.mean(0) for visit in sweep]).flip(0)
+    slopes = torch.stack([visit.gradient.mean(0) for visit in sweep]).flip(0)
 
     def costs(change):
         x, total = scenario.x0[..., 0].double(), 0

@@ -12,7 +12,6 @@ from torch.testing import assert_close
 from pyg_ntm import Game, as_graph
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio, Solution
 from pyg_ntm.model import dynamics
-from pyg_ntm.model.feedback import FromFunction
 from pyg_ntm.model.grid import time_grid
 from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.scenarios import Colourings, draw_scenario
@@ -217,7 +216,7 @@ class Everything(Game):
 
 
 @pytest.mark.parametrize("horizon", [1.0, math.inf])
-def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon):
+def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon, as_feedback):
     rules = {"discount": 0.7, "passive": [3], "state_bounds": (None, 0.8)}
     game, steps, h = Everything(nx.cycle_graph(4), horizon=horizon, state_dim=2, **rules), 4, 0.25
     rollout, stepper = Rollout(game, steps, h), Stepper(game, steps, h)
@@ -235,12 +234,12 @@ def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon):
             x = stepper.after(move, own, common)
         return (total + stepper.decay**steps * stepper.final_cost(x))[0]
 
-    feedback = FromFunction(strategy, torch.float32)
+    feedback = as_feedback(strategy)
     states, change = rollout.states(feedback, scenario), torch.zeros(steps, 4, dtype=torch.float64)
     assert 0 < (states[-1] == 0.8).float().mean() < 1
     assert_close(rollout.costs(feedback, scenario)[0], costs(change).float())
     sweep = rollout.sweep(feedback, scenario, states, Colourings(game, 2).patterns(1, 4).t())
-    slopes = torch.stack([v.slope.mean(0) * h * stepper.decay**v.step for v in sweep]).flip(0)
+    slopes = torch.stack([v.gradient.mean(0) * h * stepper.decay**v.step for v in sweep]).flip(0)
     truth = torch.autograd.functional.jacobian(costs, change).diagonal(dim1=0, dim2=2)
     assert_close(slopes, truth.float())
     assert not truth[:, 3].any() and truth[:, :3].all()
@@ -295,7 +294,7 @@ def test_a_parameter_keeps_its_gradient(form):
     assert eps.grad == 0.5
 
 
-def test_threads_share_a_game_and_leave_it_as_it_was():
+def test_threads_share_a_game_and_leave_it_as_it_was(as_feedback):
     class Viewing(LinearQuadratic):
         def drift(self, t, x, action):
             return super().drift(t, x, action.view(-1).view_as(x))
@@ -307,11 +306,11 @@ def test_threads_share_a_game_and_leave_it_as_it_was():
         game.reset()
         rollout = Rollout(game.to(dtype=torch.float32), 20)
         scenario = draw_scenario(rollout.stepper, 8, np.ones((20, 1), np.float32), seed)
-        feedback = FromFunction(lambda t, x: -x, torch.float32)
+        feedback = as_feedback(lambda t, x: -x)
         sweep = rollout.sweep(
             feedback, scenario, rollout.states(feedback, scenario), torch.ones(8, 4)
         )
-        return torch.stack([visit.slope for visit in sweep])
+        return torch.stack([visit.gradient for visit in sweep])
 
     with ThreadPoolExecutor(4) as pool:
         assert_close(list(pool.map(slopes, range(12))), list(map(slopes, range(12))))

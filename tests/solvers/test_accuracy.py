@@ -6,12 +6,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from suite import comparisons
 from torch_geometric.nn import SAGEConv
 
 from pyg_ntm import ConvergenceWarning, as_graph, solve
 from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
-from pyg_ntm.games.exact import comparisons
 
 pytestmark = pytest.mark.filterwarnings("error::pyg_ntm.ConvergenceWarning")
 TREE = nx.random_labeled_tree(6, seed=0)

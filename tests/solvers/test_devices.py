@@ -38,7 +38,7 @@ def test_a_rollout_runs_on_meta_tensors(kind, family):
         states = rollout.states(policy, scenario)
         assert all(x.is_meta for x in (*states, scenario.draws, signs, game.graph.edge_index))
         visits = list(rollout.sweep(policy, scenario, states, signs, learn=lambda _, slope: slope))
-        assert len(visits) == 3 and all(visit.slope.is_meta for visit in visits)
+        assert len(visits) == 3 and all(visit.gradient.is_meta for visit in visits)
     assert policy.own.is_meta and policy.own.grad.is_meta
 
 

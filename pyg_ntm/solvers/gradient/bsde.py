@@ -21,7 +21,7 @@ from pyg_ntm.fitting.trainer import ADAM, EVERYTHING, Stage, Trainer
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start
-from pyg_ntm.model.probes import Survey
+from pyg_ntm.model.probes import StateScales
 from pyg_ntm.model.rollout import like_actions
 from pyg_ntm.model.scenarios import Scenario
 from pyg_ntm.model.shapes import by_feature, check_result
@@ -36,10 +36,10 @@ _FOLLOWER_KNOTS = 12
 _FOLLOWER_RULES = {True: (EVERYTHING, 0.01), False: (ADAM, 0.02)}
 
 
-def check_game(game: Game, survey: Survey) -> None:
+def check_game(game: Game, scales: StateScales) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
-    name, x = type(game).__name__, survey.sample.to(game._working_dtype(torch.float32))
-    if survey.controls_volatility:
+    name, x = type(game).__name__, scales.sample.to(game._working_dtype(torch.float32))
+    if scales.controls_volatility:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
             "depends on the action: use method='dp'"

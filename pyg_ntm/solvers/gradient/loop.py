@@ -17,7 +17,7 @@ from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.probes import Survey, game_reach, survey
+from pyg_ntm.model.probes import StateScales, game_reach, measure_scales
 from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.modules import Factory
@@ -76,7 +76,7 @@ def descend(
             f"policy={settings.policy!r} sees only along the graph, and so cannot follow "
             "population_mean: use policy='fnn', or the default method, induction"
         )
-    sizes = survey(rollout, rollout.idle, seeds.derive(seed, "survey"))
+    sizes = measure_scales(rollout, seeds.derive(seed, "survey"))
     if settings.method == "bsde":
         bsde.check_game(rollout.game, sizes)
     reach = game_reach(rollout.game, sizes.sample)
@@ -87,7 +87,7 @@ def descend(
 
 class Descent:
     def __init__(
-        self, game: Game, job: Job, sizes: Survey, checkpoint: Checkpoint, reporter: Reporter
+        self, game: Game, job: Job, sizes: StateScales, checkpoint: Checkpoint, reporter: Reporter
     ) -> None:
         self.game, self.job, self.checkpoint, self.reporter = game, job, checkpoint, reporter
         self.stepper = Stepper(game, job.settings.steps)
@@ -203,7 +203,7 @@ class Descent:
 
     def _blown_up(self) -> DivergenceError:
         stepper, x0 = self.stepper, self.stepper.initial(16, 0)
-        idle = stepper.allowed(x0.new_zeros(1, stepper.players, stepper.m))
+        idle = stepper.act(stepper.idle, 0.0, x0[:1])
         cause = diagnosis.undefined_method(stepper, x0, idle) or diagnosis.long_step(
             stepper, x0, idle
         )
