@@ -102,7 +102,8 @@ def take(solution: Solution) -> dict[str, Tensor]:
         "action": dynamics.clip(points[1], (stepper.low, stepper.high)),
     }
     for name, sums, _ in _sums(stepper, tensors["x"], tensors["action"]):
-        tensors[name] = sums
+        fits = torch.allclose(sums.float().double(), sums, rtol=_TOLERANCE / 100, atol=0)
+        tensors[name] = sums.float() if fits else sums
     return {f"game.fingerprint.{name}": value.cpu() for name, value in tensors.items()}
 
 
@@ -126,8 +127,10 @@ def _summed(stepper: Stepper, term: str, points: Iterable[Point]) -> tuple[Tenso
     by_player: Any = 0.0
     by_time, weights = [], {}
 
-    def total(part: Tensor) -> Tensor:
+    def total(part: Tensor | None) -> Tensor:
         """`[2, N]`: a weighted sum over paths and components, and the size of its terms."""
+        if part is None:
+            return torch.zeros(2, stepper.players, dtype=torch.float64, device=stepper.device)
         part = by_feature(part).double().nan_to_num(0, 0, 0)
         return torch.stack([part * weight(part), part.abs()]).sum((1, 3))
 
@@ -142,8 +145,7 @@ def _summed(stepper: Stepper, term: str, points: Iterable[Point]) -> tuple[Tenso
             values = _values(stepper.game, term, t, *leaves)
             grads = pull([(values, weight(values).to(values.dtype))], leaves)
         values = values.detach()
-        derivatives = (0 * values if grad is None else grad for grad in grads)
-        sums = torch.stack([total(p) for p in (values, values - values[:1], *derivatives)], 1)
+        sums = torch.stack([total(p) for p in (values, values - values[:1], *grads)], 1)
         # A small result may be a difference of large terms, which other players' results show.
         noise = sums[1] + sums[1].mean(-1, keepdim=True)
         noise[1] += noise[0]
