@@ -104,6 +104,7 @@ class Findings:
             "notes": equilibrium._outcome.notes,
             "dt": equilibrium.dt,
             "endless": math.isinf(equilibrium.game.horizon),
+            "periods": equilibrium.game._declared.period is not None,
             "passive": int((~self.active).sum()),
             "iterations": equilibrium.history[-1]["iteration"] if equilibrium.history else 0,
             "sweeps": equilibrium.history[-1].get("sweep") if equilibrium.history else None,

@@ -69,7 +69,9 @@ def _verdict(record: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("", "largest residual {residual:.1e} (player {player})".format(**worst)))
     if not record["converged"]:
         rows.append(("", record["message"]))
-    if record["grid_error"] is not None and math.isfinite(record["grid_error"]):
+    if record["periods"]:
+        rows.append(("Grid", "the game's own periods"))
+    elif record["grid_error"] is not None and math.isfinite(record["grid_error"]):
         rows.append(("Grid", f"{record['grid_error']:.1e} from the continuous game (estimated)"))
     return rows + [("Warning", note) for note in record["notes"] if record["converged"]]
 
