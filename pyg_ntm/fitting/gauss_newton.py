@@ -17,8 +17,7 @@ from pyg_ntm.policies.ntm import NTMPolicy
 from pyg_ntm.runtime.distributed import ALONE, Ranks
 
 _RIDGE = 3e-4  # relative; the features are linearly dependent while the gates are shut
-_CAUTION = 16  # made-up samples that hold a class of few players near the pooled step
-_DIAGONAL = 0.1  # of those samples' Gram matrix, since it too may come from one draw
+_DIAGONAL = 0.1  # of the made-up samples' Gram matrix, since it too may come from one draw
 _FAINT = 3e-3  # a feature with less variance than this is left to the classes that feel it
 _TRUST_RADIUS = 2  # in sizes of the present output; far from the answer the curvature misleads
 _LONGEST_OWN_STEP = 0.5  # of the gradient, however flat the line search finds the cost
@@ -48,9 +47,16 @@ def _independent_share(policy: NTMPolicy, classes: np.ndarray) -> np.ndarray:
 
 
 class Newton:
-    def __init__(self, policy: NTMPolicy, ranks: Ranks = ALONE, roughness: float = 1.0) -> None:
-        """`roughness` scales the part of a common step that is not smooth in time."""
-        self.policy, self.ranks, self._roughness = policy, ranks, roughness
+    def __init__(
+        self, policy: NTMPolicy, ranks: Ranks = ALONE, roughness: float = 1.0, caution: float = 16
+    ) -> None:
+        """Prepare `policy` to gather its Gram matrices.
+
+        Args:
+            roughness: Scales the part of a common step that is not smooth in time.
+            caution: How many made-up samples hold a class of few players near the pooled step.
+        """
+        self.policy, self.ranks, self._roughness, self._caution = policy, ranks, roughness, caution
         self._common, self._own = policy.output_weights()
         shares = policy.knot_shares()
         self._masses, self._shares = shares.sum(0)[:, None], shares.double()
@@ -76,7 +82,7 @@ class Newton:
         usual = gram.mean(0, keepdim=True)
         usual = usual + _DIAGONAL * torch.diag_embed(usual.diagonal(dim1=-2, dim2=-1))
         independent = samples * self._independent[:, None, None]
-        caution = _CAUTION / self._roughness**1.5 / independent * usual
+        caution = self._caution / self._roughness**1.5 / independent * usual
         return step + _solve(gram + caution, grad - gram @ step)
 
     def step_common(self, rate: float) -> Tensor:

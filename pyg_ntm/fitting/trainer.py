@@ -29,6 +29,8 @@ _APPROACH_RATE, _COMMON_RATE, _OWN_RATE = 0.9, 0.3, 0.6
 # Where actions scale the noise, a common step keeps this much of its part that is not smooth in
 # time: at first, and once each player's own readout moves.
 _EARLY_ROUGHNESS, _LATE_ROUGHNESS = 0.01, 0.2
+# The first rounds may be only a few steps long, too few to average a rare class's noise away.
+_EARLY_CAUTION = 128
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,12 @@ class Trainer:
             return
         assert isinstance(policy, NTMPolicy)
         roughness = _LATE_ROUGHNESS if stage.rule in (READOUT, EVERYTHING) else _EARLY_ROUGHNESS
-        self._newton = Newton(policy, ranks, roughness if noisy else 1.0)
+        if noisy:
+            self._newton = Newton(policy, ranks, roughness)
+        elif stage.rule in (APPROACH, SETTLE):
+            self._newton = Newton(policy, ranks, caution=_EARLY_CAUTION)
+        else:
+            self._newton = Newton(policy, ranks)
         if stage.rule == EVERYTHING:
             common, own = policy.output_weights()
             self._adam = Adam(policy, common=slice(common.start), own=slice(own.start))

@@ -12,6 +12,7 @@ from torch_geometric.nn import SAGEConv
 from pyg_ntm import ConvergenceWarning, as_graph, solve
 from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
+from pyg_ntm.solvers.gradient import rounds
 
 pytestmark = pytest.mark.filterwarnings("error::pyg_ntm.ConvergenceWarning")
 TREE = nx.random_labeled_tree(6, seed=0)
@@ -83,6 +84,17 @@ def test_cubic_pair_needs_and_gets_a_nonlinear_strategy():
     equilibrium = solve(Cubic(nx.path_graph(2), a=0.7), method="dp", steps=15, tol=3e-3, seed=0)
     linear = next(entry["residual"] for entry in equilibrium.history if "residual" in entry)
     assert strategy_error(equilibrium) < 3e-3 < linear
+
+
+def test_dp_tests_as_soon_as_its_steps_are_noise_and_goes_on_if_that_was_too_soon(monkeypatch):
+    game = LinearQuadratic(nx.cycle_graph(10))
+    quick = solve(game, method="dp", steps=10, seed=0)
+    assert len(quick.history) < 12 and strategy_error(quick) < 5e-4
+    monkeypatch.setattr(rounds, "_ARRIVED", 1e9)
+    monkeypatch.setattr(rounds, "_SETTLED", 1e9)
+    hasty = solve(game, method="dp", steps=10, tol=1e-4, seed=0)
+    tested = [entry["iteration"] for entry in hasty.history if "residual" in entry]
+    assert tested[:2] == [3, 26] and strategy_error(hasty) < 1e-4
 
 
 def test_a_tighter_tolerance_gives_a_better_answer():

@@ -52,6 +52,7 @@ class Progress:
     position: int = 0  # within the round
     done: bool = False
     history: list[dict[str, Any]] = field(default_factory=list)
+    early: bool = False  # whether the round is to end here, before its last step
 
 
 class Best(NamedTuple):
@@ -115,7 +116,8 @@ class Descent:
         try:
             while not self.progress.done:
                 threads.adapt()
-                if self.progress.position < self.rounds.stage(self.progress.round).iterations:
+                length = self.rounds.stage(self.progress.round).iterations
+                if self.progress.position < length and not self.progress.early:
                     self._train()
                 else:
                     self._end_round()
@@ -144,8 +146,8 @@ class Descent:
         with uninterrupted():
             size = method.update(progress.position, turn)
             progress.position += 1
-            if self.rounds.ends_early(stage, progress.position, size):
-                progress.position = stage.iterations
+            is_first_try = self.best is None and progress.position < stage.iterations
+            progress.early = is_first_try and self.rounds.ends_early(stage, progress.position, size)
             progress.history.append({"iteration": iteration + 1, "cost": float(cost)})
         self._save()
         label = f"round {progress.round}"
@@ -165,8 +167,11 @@ class Descent:
                 best = Best(
                     verdict, {k: v.clone() for k, v in self.method.policy.tensors().items()}
                 )
+        after = Progress(progress.round + (not done), 0, done, history)
+        if progress.early and is_tested and not done:  # it was too early, so the round goes on
+            after = Progress(progress.round, progress.position, False, history)
         with uninterrupted():
-            self.best, self.progress = best, Progress(progress.round + (not done), 0, done, history)
+            self.best, self.progress = best, after
             self.method.begin(self.rounds.stage(self.progress.round))
         self._save()
         if is_tested:
@@ -186,6 +191,7 @@ class Descent:
             seed=self._key("test"),
             effort=min(max(work / _WORK_FOR_A_FULL_TEST, least), _MOST_EFFORT),
             ranks=self.job.ranks,
+            previous=self.best and self.best.verdict,
         )
         if self.best is None and not math.isfinite(verdict.value):
             raise self._blown_up()
