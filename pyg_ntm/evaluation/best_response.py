@@ -22,7 +22,7 @@ class Steps(NamedTuple):
     known: Tensor
     square: Tensor  # [m], an unbiased estimate of the step's square
     noise: Tensor  # [m], that estimate's standard deviation
-    curvature: Tensor  # [m], the size of the diagonal
+    curvature: Tensor  # [m], the diagonal: negative only where it surely is
     doubt: Tensor  # the curvature's variance, over that and its square
     no_minimum: Tensor  # where the cost curves downwards in the action, or falls without end
 
@@ -50,12 +50,8 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
     square = step.square() - scatter
     noise = (2 * scatter * (scatter * count / (count + 1) + 2 * square.clamp(min=0))).sqrt()
 
-    # Where the cost curves downwards a zero gradient is a hilltop, and a far bound may be better.
-    diagonal, errors = (part.diagonal(dim1=-2, dim2=-1) for part in (curvature, variance.sqrt()))
-    bend = diagonal + _SURE * errors + _FLAT
-    gains = [(mean + bend * end / 2) * end < 0 for end in (below, above)]
+    # Where the cost curves downwards, a zero gradient is a hilltop.
     concave = (least < -_SURE * error - _FLAT)[..., None] & free
-    concave = concave | (bend < 0) & (gains[0] | gains[1])
     escape = torch.maximum(-below, above).clamp(max=1).square()
     square = square.where(~concave, square.maximum(escape))
     noise = noise.where(~concave | (tries[..., 0] >= _FEW), noise.maximum(escape))
@@ -67,7 +63,9 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
         & (square + noise).isfinite().all(-1)
     )
     doubt = variance.sum((-1, -2)) / ((curvature.square() + variance).sum((-1, -2)) + _FLAT**2)
-    square, noise, size = (v.where(known[..., None], 0.0) for v in (square, noise, diagonal.abs()))
+    diagonal, errors = (part.diagonal(dim1=-2, dim2=-1) for part in (curvature, variance.sqrt()))
+    diagonal = diagonal.where(diagonal < -_SURE * errors, diagonal.abs())
+    square, noise, size = (v.where(known[..., None], 0.0) for v in (square, noise, diagonal))
     doubt = doubt.where(known & free.any(-1), 0.0)
     return Steps(known, square, noise, size, doubt, known & (concave | endless).any(-1))
 

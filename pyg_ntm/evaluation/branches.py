@@ -58,7 +58,7 @@ def choose_steps(
         suspects = np.searchsorted(suspicion.cumsum() / suspicion.sum(), spots)
     count -= len(suspects)
     # No earlier rollout passes through the first steps, and the last is the least like the rest.
-    ends = [0, 0, steps - 1] if count < steps else []
+    ends = [0, 0, 0, steps - 1] if count < steps else []
     spots = (np.arange(count - len(ends)) + random.random()) / (count - len(ends))
     return np.sort(np.r_[ends, spots * steps, suspects].astype(int).clip(0, steps - 1))
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.scales import Scales
-from pyg_ntm.model.boundaries import soft_log
 from pyg_ntm.model.distribution import StateDistribution
+from pyg_ntm.runtime.simd import LANES
 
 _SEEN = 16  # components of states that a player sees one by one, if it has that many itself
 _WALK = 4  # hops over which those are chosen
@@ -31,9 +31,9 @@ def nearest(adjacency: sp.csr_array, player: int, count: int) -> np.ndarray:
 
 
 class Corrections:
-    """For `players`, each on the paths of its team.
+    """For `players`, each on the paths of its class.
 
-    States and actions of everyone are `[N * features * teams, paths]`. Tensors of the players
+    States and actions of everyone are `[N * features * classes, paths]`. Tensors of the players
     themselves are `[players, features, paths]`.
 
     Attributes:
@@ -43,44 +43,31 @@ class Corrections:
 
     def __init__(
         self,
-        territory: StateDistribution,
+        distribution: StateDistribution,
         adjacency: sp.csr_array,
         players: Tensor,
-        teams: Tensor,
+        colours: Tensor,
         scales: Scales,
     ) -> None:
-        self.stepper = stepper = territory.stepper
-        self.players, self.teams, self.team_count = players, teams, int(teams.max()) + 1
+        self.stepper = stepper = distribution.stepper
+        self.players, self.colours, self.classes = players, colours, int(colours.max()) + 1
         count = min(stepper.players, max(_SEEN // stepper.d, 3))
         balls = np.stack([nearest(adjacency, player, count) for player in players.tolist()])
         ball = torch.as_tensor(balls, device=stepper.device)
         self.ball_rows, self.action_rows = self.rows(ball, stepper.d), self.rows(players, stepper.m)
         self.sees_all = count == stepper.players
 
-        visited = torch.cat([x[:, ball] for x in territory.states.values()])
-        knee = territory.transform.width[ball]
-        self.centre = soft_log(visited, knee).mean(0).flatten(1)[..., None]
-        self.spread = territory.spread[ball].flatten(1)[..., None]
-        self.knee = knee.flatten(1)[..., None] if knee.any() else None
+        self.transform, self.heavy_tails = distribution.transform, scales.steers_noise
         self.action_mean, self.action_unit = (
-            a[players][..., None] for a in (scales.mean, scales.unit)
+            part[players][..., None] for part in (scales.mean, scales.unit)
         )
-        self.heavy_tails = scales.steers_noise
-        self.wide_centre = self.wide_spread = None
-        if not self.sees_all:
-            wide = torch.cat(
-                [
-                    torch.cat(
-                        [part[:, players] for part in self._rings(x)]
-                        + [x.mean(1, True).expand(-1, len(players), -1)],
-                        -1,
-                    )
-                    for x in territory.states.values()
-                ]
-            )
-            self.wide_centre = wide.mean(0)[..., None]
-            self.wide_spread = wide.std(0).clamp(min=1e-30)[..., None]
-            self.wide_rows = self.rows(players, stepper.d)
+        self.own_rows, self.logs = self.rows(players, stepper.d), bool(self.transform.logged.any())
+        visited = torch.cat([x[:LANES] for x in distribution.states.values()])
+        seen = self._seen(visited.repeat(self.classes, 1, 1))
+        self.spread, self.centre = torch.std_mean(seen, -1, keepdim=True)
+        least = distribution.spread[ball].flatten(1)[..., None]
+        self.spread[:, -least.shape[1] :] = least
+        self.spread = self.spread.where(self.spread > 0, 1.0)
 
         self._bent = False  # whether the nonlinear features are in use yet
         close = stepper.m + stepper.d * min(count, 2)
@@ -94,35 +81,32 @@ class Corrections:
         self.weights = self.basis.new_zeros(len(players), size, degree + 1, stepper.m)
 
     def rows(self, nodes: Tensor, features: int) -> Tensor:
-        """Of the `nodes` `[players, ...]`, on the paths of each player's team."""
+        """Of the `nodes` `[players, ...]`, on the paths of each player's class."""
         entries = nodes.reshape(len(nodes), -1, 1) * features + torch.arange(features).to(nodes)
-        return (entries.flatten(1) * self.team_count + self.teams[:, None]).flatten()
+        return (entries.flatten(1) * self.classes + self.colours[:, None]).flatten()
 
     def own(self, everyone: Tensor, rows: Tensor) -> Tensor:
-        """`rows` of a tensor `[teams * paths, N, ...]`, as `[players, features, paths]`."""
-        flat = everyone.movedim(0, -1).reshape(-1, len(everyone) // self.team_count)
+        """`rows` of a tensor `[classes * paths, N, ...]`, as `[players, features, paths]`."""
+        flat = everyone.movedim(0, -1).reshape(-1, len(everyone) // self.classes)
         return flat.index_select(0, rows).unflatten(0, (len(self.players), -1))
 
-    def _rings(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """With everyone's mean, these stand for those beyond the ball."""
-        first = self.stepper.game.laplacian(x)
-        return first, self.stepper.game.laplacian(first)
+    def _seen(self, x: Tensor) -> Tensor:
+        """Averages that stand for the players beyond the ball, if any, and then its own states."""
+        parts = [self.own(self.transform(x) if self.logs else x, self.ball_rows)]
+        if not self.sees_all:
+            first = self.stepper.game.laplacian(x)
+            rings = (first, self.stepper.game.laplacian(first))
+            mean = x.movedim(0, -1).mean(0).unflatten(1, (self.classes, -1)).transpose(0, 1)
+            parts[:0] = [*(self.own(ring, self.own_rows) for ring in rings), mean[self.colours]]
+        return torch.cat(parts, 1)
 
     def features(self, x: Tensor, action: Tensor) -> Tensor:
         """The simplest come first."""
-        near = self.own(x, self.ball_rows)
-        near = (
-            (near if self.knee is None else soft_log(near, self.knee)) - self.centre
-        ) / self.spread
+        seen = (self._seen(x) - self.centre) / self.spread
         acted = (self.own(action, self.action_rows) - self.action_mean) / self.action_unit
-        parts = [torch.ones_like(near[:, :1]), acted, near]
-        if self.wide_centre is not None and self.wide_spread is not None:
-            mean = x.movedim(0, -1).mean(0).unflatten(1, (self.team_count, -1)).transpose(0, 1)
-            rings = (self.own(ring, self.wide_rows) for ring in self._rings(x))
-            wide = torch.cat([*rings, mean.index_select(0, self.teams)], 1)
-            parts.insert(2, (wide - self.wide_centre) / self.wide_spread)
-        close = torch.cat([parts[0], acted, near[:, : 2 * self.stepper.d]], 1)
-        return torch.cat([*parts, torch.tanh(self.bends @ close)], 1)
+        one, near = torch.ones_like(seen[:, :1]), 3 * self.stepper.d * (not self.sees_all)
+        close = torch.cat([one, acted, seen[:, near : near + 2 * self.stepper.d]], 1)
+        return torch.cat([one, acted, seen, torch.tanh(self.bends @ close)], 1)
 
     def by_step(self, weights: Tensor) -> Tensor:
         """`[steps, players, m, features]`, which multiply the features."""

@@ -35,18 +35,24 @@ def better_bounds(
     strategy: Strategy,
     branches: Branches,
     classes: Classes,
+    curvature: Tensor,
     social: bool,
     seed: int,
 ) -> Iterator[Leap]:
-    """Try the bounds at which the running cost is below its tangent, since it is not convex."""
+    """Try the bounds at which the cost may be below its tangent.
+
+    That is where the running cost is, or where the `curvature` at a branch is negative.
+    """
     stepper = scales.stepper
     bounded = (stepper.low.isfinite() | stepper.high.isfinite()) & (stepper.low < stepper.high)
     if not (stepper.bounds_vary or bounded.any()):
         return
     found = []
+    bends = branches.x.new_zeros(len(branches), stepper.players, stepper.m)
+    bends[:, classes.players] = curvature
     for step in np.unique(branches.steps).tolist():
-        x = branches.x[slice(*np.searchsorted(branches.steps, [step, step + 1]))]
-        found.append(_below_tangent(scales, strategy, step * stepper.h, x, classes))
+        here, t = slice(*np.searchsorted(branches.steps, [step, step + 1])), step * stepper.h
+        found.append(_below_tangent(scales, strategy, t, branches.x[here], bends[here], classes))
     depth, ends = (torch.cat(part) for part in zip(*found, strict=True))
     promising = depth > _BELOW_TANGENT
     shares = promising.any(2).double().mean(0)
@@ -64,7 +70,7 @@ def better_bounds(
 
 
 def _below_tangent(
-    scales: Scales, strategy: Strategy, t: float, x: Tensor, classes: Classes
+    scales: Scales, strategy: Strategy, t: float, x: Tensor, bends: Tensor, classes: Classes
 ) -> tuple[Tensor, Tensor]:
     """`[states, N, m]`: how far the cost at a bound is below the tangent, and at which bound."""
     stepper = scales.stepper
@@ -81,7 +87,8 @@ def _below_tangent(
     here, near, far = stepper.move(t, states, trials.flatten(0, -3)).cost.view(trials.shape[:-1])
     rounding = 4 * stepper.precision / _NEAR * here.abs()
     depth = ((near - here) / _NEAR - (far - here) - rounding).nan_to_num(0, 0, 0) * scales.weight
-    depth, side = (depth * movers[:, None, None]).sum(1).movedim(0, -1).max(0)
+    depth = (depth * movers[:, None, None]).sum(1).movedim(0, -1)
+    depth, side = depth.maximum(-bends * (ways / scales.unit).square() / 2).max(0)
     return depth, ends.gather(0, side[None])[0]
 
 

@@ -14,7 +14,7 @@ from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.corrections import Corrections
 from pyg_ntm.evaluation.progress import showing
 from pyg_ntm.evaluation.response import Responders
-from pyg_ntm.evaluation.scales import Scales, take_stock
+from pyg_ntm.evaluation.scales import BROKEN, Scales, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
@@ -25,12 +25,14 @@ from pyg_ntm.model.shapes import check_players
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import checks, seeds, threads
+from pyg_ntm.runtime.simd import LANES
 
 _EVERYONE_UP_TO = 100  # players; each of them then deviates alone
 _HUBS, _SAMPLE = 3, 24
 # Budgets, in states counted once for each step: for a round of training, and for the measuring.
-_TRAINING, _MEASURING = 8_000_000, 100_000_000
-_IN_A_BATCH = 2**13  # states of one path, over the teams that are trained together
+_TRAINING, _MEASURING = 5_000_000, 40_000_000
+_PLAIN_BULK, _MOST_BULK = 12, 100  # with a bulkier strategy a state counts for more, in proportion
+_IN_A_BATCH = 2**13  # states of one path, over the classes that are trained together
 _OFFSET = 100  # a cost this many times its own variation needs float64
 _BLOWN = "the states or costs blow up under this strategy: check it, or raise steps"
 
@@ -99,13 +101,15 @@ def nash_gap(
         chosen = None if players is None else _check_active(players, stepper)
         act = as_strategy(stepper, strategy)
         start, key = np.zeros(1, int), seeds.derive(seed, "survey")
-        territory, scales = take_stock(stepper, act, start, key, cost_digits=_OFFSET)
-        if territory.diverged > 0.05:
+        distribution, scales = take_stock(stepper, act, start, key, cost_digits=_OFFSET)
+        if distribution.diverged > BROKEN:
             raise DivergenceError(_BLOWN)
         adjacency = normalised_adjacency(stepper.game.graph)
-        chosen, teams = _form_teams(territory, adjacency, chosen, seed)
+        chosen, colours = _colour_classes(distribution, adjacency, chosen, seed)
         with showing("Nash gap", progress) as advance:
-            found = _respond(territory, scales, act, adjacency, chosen, teams, paths, seed, advance)
+            found = _respond(
+                distribution, scales, act, adjacency, chosen, colours, paths, seed, advance
+            )
     gain, stderr, cost, stake = found
     if not (gain + cost).isfinite().all():
         raise DivergenceError(_BLOWN)
@@ -124,48 +128,49 @@ def _check_active(players: Any, stepper: Stepper) -> np.ndarray:
 
 
 def _respond(
-    territory: StateDistribution,
+    distribution: StateDistribution,
     scales: Scales,
     strategy: Strategy,
     adjacency: sp.csr_array,
     chosen: np.ndarray,
-    teams: np.ndarray,
+    colours: np.ndarray,
     paths: int | None,
     seed: int,
     advance: Callable[[float], None],
 ) -> Tensor:
     """`[4, players]`: the gain, its standard error, the cost and the stake."""
     stepper = scales.stepper
-    size, count = stepper.players * stepper.d, int(teams.max()) + 1
-    work = count * size * stepper.steps  # of one path for each team
+    size, count = stepper.players * stepper.d, int(colours.max()) + 1
+    weight = min(max(scales.bulk, _PLAIN_BULK), _MOST_BULK) / _PLAIN_BULK
+    work = int(count * size * stepper.steps * weight)  # of one path for each class
     training = min(max(_TRAINING // work, 32 if work > _TRAINING else 128), 2048)
-    rounds = min(max(7 * _TRAINING // (training * work), 4), 16)
+    rounds = min(max(6 * _TRAINING // (training * work), 4), 16)
     measuring = paths or min(max(_MEASURING // work, 64), 2**16)
     batches = math.ceil(count / max(_IN_A_BATCH // size, 1))
     found = torch.zeros(4, len(chosen), dtype=torch.float64, device=stepper.device)
     for batch in range(batches):
-        here = np.flatnonzero(teams % batches == batch)
+        here = np.flatnonzero(colours % batches == batch)
         players, among = (
-            torch.as_tensor(a[here], device=stepper.device) for a in (chosen, teams // batches)
+            torch.as_tensor(a[here], device=stepper.device) for a in (chosen, colours // batches)
         )
 
         def during(start: float, share: float, batch: int = batch) -> Callable[[float], None]:
             return lambda done: advance((batch + start + share * min(done, 1)) / batches)
 
-        corrections = Corrections(territory, adjacency, players, among, scales)
+        corrections = Corrections(distribution, adjacency, players, among, scales)
         key = seeds.derive(seed, "response", batch)
-        responders = Responders(territory, scales, strategy, corrections, key)
+        responders = Responders(distribution, scales, strategy, corrections, key)
         responders.train(training, rounds, during(0, 0.7))
         measured = responders.measure(measuring, paths is not None, during(0.7, 0.3))
         found[:, here] = torch.stack([*measured, responders.stake])
     return found
 
 
-def _form_teams(
-    territory: StateDistribution, adjacency: sp.csr_array, chosen: np.ndarray | None, seed: int
+def _colour_classes(
+    distribution: StateDistribution, adjacency: sp.csr_array, chosen: np.ndarray | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The players, and a team for each. A team deviates on the same paths, and is spread out."""
-    stepper = territory.stepper
+    """The players, and a class for each. A class deviates on the same paths, and is spread out."""
+    stepper = distribution.stepper
     active = np.flatnonzero(stepper.active.cpu().numpy())
     many = len(active) > _EVERYONE_UP_TO
     sampled = chosen is None and many
@@ -174,16 +179,17 @@ def _form_teams(
         others = np.random.default_rng(seed).choice(active, 4 * _SAMPLE, replace=False)
         chosen = np.concatenate([hubs, others[~np.isin(others, hubs)]])
     chosen = active if chosen is None else chosen
-    teams = np.arange(len(chosen))
+    colours = np.arange(len(chosen))
     if many:
-        x = territory.states[stepper.steps][:16].float()
-        game = stepper.game.to(dtype=torch.float32)
-        reach = max(1, probes.game_reach(game, x if game.state_dim else x[..., 0]))
+        x = distribution.states[stepper.steps][:LANES]
+        # What players do to each other through a mean of many is too little to keep them apart.
+        with stepper.recording_means(cut=True):
+            reach = max(1, probes.game_reach(stepper.game, stepper.arguments(0.0, x, x)[1]))
         if reach < probes.FARTHEST:
-            teams = disjoint_teams(balls(adjacency, chosen, reach, "pass fewer players"))
+            colours = disjoint_teams(balls(adjacency, chosen, reach, "pass fewer players"))
     if sampled:
-        # Each team costs a rollout of the whole graph, so keep to those that the hubs need.
-        needed = max(teams[:_HUBS].max(), np.sort(teams)[2 * _HUBS - 1])
-        kept = np.flatnonzero(teams <= needed)[:_SAMPLE]
-        chosen, teams = chosen[kept], teams[kept]
-    return chosen, np.unique(teams, return_inverse=True)[1]
+        # Each class costs a rollout of the whole graph, so keep to those that the hubs need.
+        needed = max(colours[:_HUBS].max(), np.sort(colours)[2 * _HUBS - 1])
+        kept = np.flatnonzero(colours <= needed)[:_SAMPLE]
+        chosen, colours = chosen[kept], colours[kept]
+    return chosen, np.unique(colours, return_inverse=True)[1]

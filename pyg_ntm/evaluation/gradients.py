@@ -30,7 +30,7 @@ from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.runtime import memory, seeds
 from pyg_ntm.runtime.distributed import Ranks
 
-_NUDGE = 0.02  # of the action's unit
+NUDGE = 0.02  # of the action's unit
 _CURVATURE_SAMPLES = 16  # at a branch: a curvature is needed far less exactly than a gradient
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
@@ -196,7 +196,7 @@ class _Rollouts:
         weights = [torch.ones_like(r) for r in self.readings] if sampler.social else self.readings
         weights = [w * sampler.weight[:, None, None, None] for w in weights]
         self.weights = [_by_path(w.expand(-1, -1, -1, len(sample)))[..., 0] for w in weights]
-        ways = _NUDGE * sampler.unit[..., None] * coins(stepper.m)
+        ways = NUDGE * sampler.unit[..., None] * coins(stepper.m)
         self.nudges = ways[..., None] * self.tested * sample.nudged[:, None]
 
         self.first_draws = self._draws(len(owners), sample.first)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
-from pyg_ntm.evaluation.gradients import nudge
+from pyg_ntm.evaluation.gradients import NUDGE, nudge
 from pyg_ntm.evaluation.scales import Scales, signs
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper, Strategy
@@ -28,7 +28,6 @@ _UNSTABLE = 0.3  # above this, it is
 _FEWEST_DOUBLED = 8  # steps
 _WORK = 25_000  # states, counted once for each step, in one grid's paths
 _FEWEST_PATHS, _MOST_PATHS = 6, 2048
-_NUDGE = 0.02  # of the action's unit
 _SIGNIFICANT = 2  # standard errors: a smaller coefficient of the correction is taken for noise
 
 
@@ -113,7 +112,7 @@ class _TwoGrids:
         coins = signs(self.x, (base.players, self.paths), self.source).t()
         self.weights = (torch.ones_like(coins) if social else coins) * scales.weight
         ways = signs(self.x, (base.players, base.m, self.paths), self.source).movedim(-1, 0)
-        self.nudges = _NUDGE * scales.unit * ways
+        self.nudges = NUDGE * scales.unit * ways
 
     def _noise(self, stepper: Stepper, step: int) -> tuple[Tensor, Tensor]:
         """A long step's draws are made of two short steps'."""

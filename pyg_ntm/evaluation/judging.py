@@ -26,7 +26,7 @@ from pyg_ntm.evaluation.branches import Branches, choose_steps, draw_branches, s
 from pyg_ntm.evaluation.far_bounds import better_bounds
 from pyg_ntm.evaluation.gradients import Classes, Sampler
 from pyg_ntm.evaluation.residual import Estimate, Evidence
-from pyg_ntm.evaluation.scales import take_stock
+from pyg_ntm.evaluation.scales import BROKEN, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.evaluation.verdict import MARGIN, WORST, Verdict
 from pyg_ntm.graphs.laplacian import normalised_adjacency
@@ -42,10 +42,9 @@ _FIRST_ROUND, _ALL_ROUNDS = 400_000, 30_000_000
 _FIRST_ROUNDS = 6  # the budget of a game so large that `_ALL_ROUNDS` is less than this many of them
 _EXTRA_PASS = 0.4  # the work of one more backward pass along the same paths
 _GROWTH = 16  # the most work in a round, over that in the one before
-_FEWEST_BRANCHES, _BRANCHES_FOR_A_STEP = 10, 2  # in the first round: at least, and at most
+_FEWEST_BRANCHES, _BRANCHES_FOR_A_STEP = 12, 2  # in the first round: at least, and at most
 _FEW_STEPS = 32  # a game with fewer steps, or with no horizon, has as many branches as with these
 
-_BROKEN = 0.05  # the share of paths or rollouts that may leave the numbers
 _CURVATURE_DOUBT, _CURVATURE_SAMPLES = 0.05, 8  # the relative variance that calls for this many
 _CLASH = 0.01  # a player's squared coupling to its own class, above which classes are doubled
 _THINNED = 24  # samples at a branch, above which fewer branches are kept
@@ -161,13 +160,14 @@ class _Test:
         """With `everyone`, go on until each player's own figure is exact, whatever the verdict."""
         try:
             first, evidence = self._first_round(everyone)
+            bends = evidence.direct.curvature
             if not evidence.measured.all():
                 return self._verdict(complete=self._mean_fails(evidence))
             self.budget = max(self.effort * _ALL_ROUNDS, _FIRST_ROUNDS * self.work)
             plan, evidence = self._settle_mean(first, evidence, everyone)
             if everyone or self._mean_passes():
                 self._settle_players(plan, evidence, previous, everyone)
-                self._try_bounds(first)
+                self._try_bounds(first, bends)
         except _BlownUp:
             players = torch.where(self.stepper.active, math.inf, 0.0)
             return Verdict(math.inf, 0.0, players, math.inf, int(players.argmax()), math.nan)
@@ -187,7 +187,7 @@ class _Test:
         distribution, self.scales = take_stock(
             stepper, self.strategy, steps, self.seed, self.social, **digits
         )
-        if distribution.diverged > _BROKEN:
+        if distribution.diverged > BROKEN:
             raise _BlownUp
         self.stepper, self.cost = self.scales.stepper, float(distribution.cost[self.active].mean())
         self.sampler = Sampler(self.scales, self.strategy, self.social, self.ranks, self._tick)
@@ -285,11 +285,11 @@ class _Test:
         if bad.any():
             self.by_time = evidence.by_time((self.per_size * bad[:, None])[evidence.players])
 
-    def _try_bounds(self, plan: _Round) -> None:
+    def _try_bounds(self, plan: _Round, bends: Tensor) -> None:
         """A better action at a bound counts as a step that long, or as one that gains as much."""
         scales, strategy = self.scales, self.strategy
         for leap in better_bounds(
-            scales, strategy, plan.branches, plan.classes, self.social, self.seed
+            scales, strategy, plan.branches, plan.classes, bends, self.social, self.seed
         ):
             entry = leap.player, leap.component
             square = (2 * leap.gain / self.curvature[entry]).clamp(max=leap.distance**2)
@@ -380,7 +380,7 @@ class _Test:
         players, stepper = evidence.players, self.stepper
         of_all = len(players) == len(self.active)
         if of_all:
-            if evidence.lost > _BROKEN:
+            if evidence.lost > BROKEN:
                 raise _BlownUp
             square = self.scales.unit.double().square()
             curvature = torch.zeros_like(square).index_copy(0, players, evidence.curvature())

@@ -12,8 +12,10 @@ from pyg_ntm.evaluation.branches import Branches
 from pyg_ntm.evaluation.verdict import WORST
 from pyg_ntm.model.stepper import Stepper
 
-_STATES_FOR_A_STEP = 2.5  # how many branches' windows hold a step, on average
+_STATES_FOR_A_STEP = 4  # how many branches' windows hold a step, on average
+_LUCK = 4  # the relative standard error given to what a window alone sees, at so few states
 _MUTED, _MANY = 4, 64  # noise, in limits, that mutes a state; and the samples it takes to be sure
+_UNUSUAL = 10  # times the usual player's noise in the windows: more than that leaves a doubt
 _BEYOND_NOISE = 3  # standard errors by which a window's figure must stand out to count
 
 
@@ -80,7 +82,7 @@ class Evidence:
     def curvature(self) -> Tensor:
         """`[players, m]`, the mean over time."""
         weights = (self.shares[:, None] * self.direct.known)[..., None]
-        return (weights * self.direct.curvature).sum(0) / weights.sum(0).clamp(min=1e-300)
+        return (weights * self.direct.curvature.abs()).sum(0) / weights.sum(0).clamp(min=1e-300)
 
     def _estimate(self, square: Tensor, noise: Tensor, known: Tensor, limit: float) -> Estimate:
         """The weighted mean over the branches, which are in order of time."""
@@ -107,9 +109,10 @@ class Evidence:
             value = (self.by_step.sum(0) * per_size).sum(-1)
             noise = (self.window_noise * per_size).sum(-1).norm(dim=0)
             # A fault can pass for noise of its own, so the measure is the usual player's noise.
-            own = _or_window(own, value, noise, noise.median())
+            own = _or_window(own, value, noise.median(), _LUCK)
+            own = own._replace(stderr=own.stderr.maximum(noise - _UNUSUAL * noise.median()))
             noise = noise.norm() / len(noise)
-            mean = _or_window(mean, value.mean(), noise, noise)
+            mean = _or_window(mean, value.mean(), noise, 1.0)
         unseen = 2 * known.sum(0) < self.measured.sum()
         return own._replace(stderr=own.stderr.masked_fill(unseen, torch.inf)), mean
 
@@ -131,11 +134,10 @@ class Evidence:
         return int(player), float(self.branches.steps[branch] * self.stepper.h)
 
 
-def _or_window(direct: Estimate, value: Tensor, noise: Tensor, usual: Tensor) -> Estimate:
+def _or_window(direct: Estimate, value: Tensor, usual: Tensor, luck: float) -> Estimate:
     """`direct`, unless the windows show more than that and their `usual` noise."""
     value = value - _BEYOND_NOISE * usual
     more = value > direct.value.clamp(min=0)
-    # What only the windows saw may rest on the few states of a few steps.
-    chance = (value - direct.value.clamp(min=0)) * math.sqrt(2 / _STATES_FOR_A_STEP)
+    chance = (value - direct.value.clamp(min=0)) * luck
     stderr = direct.stderr.where(~more, direct.stderr.maximum(chance))
     return Estimate(direct.value.where(~more, value), stderr, direct.noise)

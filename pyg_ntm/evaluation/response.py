@@ -1,10 +1,11 @@
 """Best responses for some players, found by policy iteration and then measured on fresh paths.
 
-Each team of players has its own copy of the paths, on the same noise. A round takes every step's
-marginal cost from one backward sweep, fits a correction to the wanted changes, and keeps as much of
-it as lowers the player's cost.
+Each colour class of players has its own copy of the paths, on the same noise. A round takes every
+step's action gradient from one adjoint sweep, fits a correction to the best-response steps, and
+keeps as much of it as lowers the player's cost.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,18 +15,22 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
 from pyg_ntm.evaluation.corrections import Corrections
-from pyg_ntm.evaluation.scales import Scales
+from pyg_ntm.evaluation.gradients import NUDGE, nudge
+from pyg_ntm.evaluation.scales import BROKEN, Scales, signs
 from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Strategy
-from pyg_ntm.runtime import memory, seeds
+from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.simd import LANES
 
-_MIRRORS = 8  # paths that share their draws, with the signs of each block of time varied
-_IN_A_CHUNK, _KEPT = 2**17, 2**26  # states at one time, and at all times
-_JITTER = 0.02  # of the spread: without it, a game with no noise would show no state but one
-_NUDGE = 0.05
-_HALVINGS = 4
+_ANTITHETIC = 8  # paths that share their draws, with the signs of each block of time varied
+_IN_A_CHUNK = 2**17  # states at one time
+_JITTER = 0.14  # of the spread, over the horizon: a game with no noise would show no other state
+_FIRST_PATHS = 64  # of a round, and all of the first: enough for curvatures and step lengths
+_LONGEST = 100  # levers: the longest step, for a cost that is linear in the action
+_MOST_STAKE = 10  # times the action's size: a greater square only shows where its zero was put
+_HALVINGS = 4  # of a step that raises the cost
 _SMALL = 0.1  # of all that acting can save: a step that leaves the last round's targets true
 _PRECISION, _NEGLIGIBLE = 0.02, 1e-4  # the standard error sought, of the gain or else of the stake
 
@@ -41,9 +46,9 @@ class Paths(NamedTuple):
 
 class Sweep(NamedTuple):
     cost: Tensor  # [players, paths]
-    slopes: Tensor  # [steps, players, m, paths]
-    actions: Tensor  # like `slopes`
-    gradient: Tensor  # [groups, *weights.shape]
+    gradients: Tensor  # [steps, players, m, paths], by the actions
+    actions: Tensor  # like `gradients`
+    by_weights: Tensor  # [groups, *weights.shape]
     grams: Tensor  # [steps, players, features, features]
 
 
@@ -57,165 +62,131 @@ class Responders:
 
     def __init__(
         self,
-        territory: StateDistribution,
+        distribution: StateDistribution,
         scales: Scales,
         strategy: Strategy,
         corrections: Corrections,
         seed: int,
     ) -> None:
-        self.territory, self.scales, self.strategy = territory, scales, strategy
-        self.stepper, self.corrections, self.seed = territory.stepper, corrections, seed
+        self.distribution, self.scales, self.strategy = distribution, scales, strategy
+        self.stepper, self.corrections, self.seed = scales.stepper, corrections, seed
         stepper, players = self.stepper, corrections.players
         self.cost_rows = corrections.rows(players, 1)
-        self.alone = len(players) == corrections.team_count
-        self.size = corrections.team_count * stepper.players * stepper.d
-        self.low, self.high = stepper.low[players][..., None], stepper.high[players][..., None]
-        blocks = 1 + np.arange(stepper.steps) * (_MIRRORS - 1) // stepper.steps
-        self.mirrors = torch.tensor(scipy.linalg.hadamard(_MIRRORS)[blocks]).to(stepper.low)
+        blocks = 1 + np.arange(stepper.steps) * (_ANTITHETIC - 1) // stepper.steps
+        self.flips = torch.tensor(scipy.linalg.hadamard(_ANTITHETIC)[blocks]).to(stepper.low)
         self.stake = torch.zeros_like(players, dtype=torch.float64)
         self._source = seeds.generator(0, stepper.device)
-        memory.require(
-            LANES * self.size * (stepper.steps + 30) * stepper.dtype.itemsize,
-            "the Nash gap",
-            "judge the answer by its residuals",
-            stepper.device,
-        )
 
     def _chunks(self, paths: int, *key: int | str) -> Iterator[Paths]:
-        most = min(_IN_A_CHUNK, _KEPT // self.stepper.steps) // self.size
+        most = _IN_A_CHUNK // (self.corrections.classes * self.stepper.players * self.stepper.d)
         count = math.ceil(paths / max(most // LANES * LANES, LANES))
         for index in range(count):
             each = LANES * math.ceil(paths / count / LANES)
             yield Paths(each, seeds.derive(self.seed, *key, index))
 
-    def _for_teams(self, groups: Tensor, flips: Tensor, teams: int) -> Tensor:
-        """`[groups, ...]` as `[teams * mirrors * groups, ...]`."""
+    def _copies(self, groups: Tensor, flips: Tensor, classes: int) -> Tensor:
+        """`[groups, ...]` as `[classes * antithetic * groups, ...]`."""
         copies = groups.movedim(0, -1)[..., None, :] * flips[:, None]
-        return copies.flatten(-2).tile(teams).movedim(-1, 0)
+        return copies.flatten(-2).tile(classes).movedim(-1, 0)
 
-    def _start(self, paths: Paths, teams: int) -> Tensor:
-        x = self.stepper.inside(self.stepper.initial(paths.size // _MIRRORS, paths.seed // 2))
-        return self._for_teams(x, torch.ones_like(self.mirrors[0]), teams)
+    def _start(self, paths: Paths, classes: int) -> Tensor:
+        x = self.stepper.initial(paths.size // _ANTITHETIC, paths.seed // 2)
+        return self._copies(x, torch.ones_like(self.flips[0]), classes)
 
-    def _coins(self, *shape: int) -> Tensor:
-        return 2 * self.stepper.low.new_empty(shape).bernoulli_(0.5, generator=self._source) - 1
+    def _signs(self, seed: int, *shape: int) -> Tensor:
+        return signs(self.stepper.low, shape, self._source.manual_seed(seed))
 
-    def _act(self, step: int, x: Tensor, gains: Tensor, by: Tensor | float) -> tuple[Tensor, ...]:
-        """Everyone's actions, the players' own, and their features. `by` scales corrections."""
-        stepper, corrections = self.stepper, self.corrections
-        action = stepper.allowed(self.strategy(step * stepper.h, x))
-        features = corrections.features(x, action)
-        own = corrections.own(action, corrections.action_rows) + by * (gains[step] @ features)
-        return action, own.clamp(self.low, self.high) if stepper.bounds_actions else own, features
+    def _sides(self, paths: Paths) -> Tensor:
+        """`[players, 1, paths]`: random signs, alike within a group of antithetic paths."""
+        shape = len(self.stake), 1, paths.size // _ANTITHETIC
+        return self._signs(paths.seed // 5, *shape).tile(_ANTITHETIC)
 
-    def _move(
-        self, step: int, x: Tensor, action: Tensor, own: Tensor | None, paths: Paths
-    ) -> tuple[Tensor, Tensor]:
-        """The next states, and the discounted costs, with the players' `own` actions put in."""
-        stepper, teams = self.stepper, len(x) // paths.size
-        self._source.manual_seed(paths.seed + step)
-        groups, flips = paths.size // _MIRRORS, self.mirrors[step]
-        noise = [self._for_teams(d, flips, teams) for d in stepper.draw(groups, self._source)]
-        if own is not None:
-            flat = action.movedim(0, -1).reshape(-1, paths.size)
-            flat = flat.index_copy(0, self.corrections.action_rows, own.flatten(0, 1))
-            action = flat.view(*action.shape[1:], -1).movedim(-1, 0)
-        move = stepper.move(step * stepper.h, x, action)
-        x = stepper.after(move, *noise)
-        if paths.jitter:
-            shake = (
-                self._coins(groups, stepper.players, stepper.d)
-                * _JITTER
-                * (50 / stepper.steps) ** 0.5
+    def _step(
+        self, paths: Paths, gains: Tensor | None, by: Tensor | float, step: int, x: Tensor
+    ) -> Stage:
+        """With the players' actions corrected by `by` times `gains`, if those are given."""
+        stepper, corrections, t = self.stepper, self.corrections, step * self.stepper.h
+        groups, copies = paths.size // _ANTITHETIC, len(x) // paths.size
+        draws = stepper.draw(groups, self._source.manual_seed(paths.seed + step))
+        noise = [self._copies(part, self.flips[step], copies) for part in draws]
+        action = stepper.act(self.strategy, t, x)
+        if gains is None:
+            return stage(stepper, step, x, action, noise)
+        rows, features = corrections.action_rows, corrections.features(x, action)
+        own, ends = corrections.own(action, rows) + by * (gains[step] @ features), []
+        if stepper.bounds_actions:
+            ends = [corrections.own(end.expand_as(action), rows) for end in stepper.bounds(t, x)]
+            own = own.clamp(*ends)
+        rooms = [(end - own).detach() for end in ends]
+        if paths.nudge:
+            change = (
+                NUDGE * corrections.action_unit * self._signs(paths.seed // 3 + step, *own.shape)
             )
-            logged = self.territory.transform.width > 0
-            shake = self._for_teams(shake * self.territory.spread, flips, teams)
-            x = stepper.inside(x + (shake * x.where(logged, 1.0) if logged.any() else shake))
-        cost = move.cost * stepper.decay**step if stepper.decay != 1 else move.cost
-        if step + 1 == stepper.steps and not stepper.endless:
-            cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
-        return x, cost
+            own = own + (nudge(change, *rooms) if rooms else change)
+        flat = action.movedim(0, -1).reshape(-1, paths.size).index_copy(0, rows, own.flatten(0, 1))
+        now = stage(stepper, step, x, flat.view(*action.shape[1:], -1).movedim(-1, 0), noise)
+        after = now.after
+        if paths.jitter:
+            shake = self._signs(paths.seed // 7 + step, groups, stepper.players, stepper.d)
+            shake = self._copies(shake * _JITTER / stepper.steps**0.5, self.flips[step], copies)
+            unit = self.distribution.transform.unit(after.detach()) * self.distribution.spread
+            after = stepper.inside(after + shake * unit)
+        return Stage(own, now.cost, after, (features.detach(), rooms))
 
-    def _ways(self, step: int, own: Tensor, paths: Paths) -> Tensor:
-        """The signs of a step's nudges."""
-        self._source.manual_seed(paths.seed // 3 + step)
-        return self._coins(*own.shape)
-
-    def _nudged(self, step: int, own: Tensor, paths: Paths) -> Tensor:
-        if not paths.nudge:
-            return own
-        size = _NUDGE * self.corrections.action_unit
-        return (own + size * self._ways(step, own, paths)).clamp(self.low, self.high)
-
-    def _costs(
-        self, weights: Tensor, paths: Paths, by: Tensor | float = 1.0, kept: list | None = None
-    ) -> Tensor:
-        """`[players, paths]`. Each step's states are added to `kept`."""
-        corrections, gains = self.corrections, self.corrections.by_step(weights)
-        x, total = self._start(paths, corrections.team_count), self.stake.new_zeros(())
+    def _costs(self, weights: Tensor | None, paths: Paths, by: Tensor | float = 1.0) -> Tensor:
+        """`[players, paths]`. Without `weights` nobody deviates, and one copy will do."""
+        corrections, total = self.corrections, self.stake.new_zeros(())
+        gains = None if weights is None else corrections.by_step(weights)
+        x = self._start(paths, 1 if weights is None else corrections.classes)
         for step in range(self.stepper.steps):
-            if kept is not None:
-                kept.append(x)
-            action, own, _ = self._act(step, x, gains, by)
-            x, cost = self._move(step, x, action, self._nudged(step, own, paths), paths)
-            total = total + corrections.own(cost, self.cost_rows)[:, 0].double()
-        return total
-
-    def _loyal_costs(self, paths: Paths) -> Tensor:
-        """`[players, paths]` where nobody deviates, for which one copy of the paths will do."""
-        x, total = self._start(paths, 1), self.stake.new_zeros(())
-        for step in range(self.stepper.steps):
-            action = self.stepper.allowed(self.strategy(step * self.stepper.h, x))
-            x, cost = self._move(step, x, action, None, paths)
-            total = total + cost[:, self.corrections.players].t().double()
-        return total
+            _, cost, x, _ = self._step(paths, gains, by, step, x)
+            total = total + self.stepper.decay**step * cost.double()
+        if weights is None:
+            return total[:, corrections.players].t()
+        return corrections.own(total, self.cost_rows)[:, 0]
 
     def _sweep(self, paths: Paths) -> Sweep:
-        corrections, states = self.corrections, list[Tensor]()
-        gains, total = (
-            corrections.by_step(corrections.weights),
-            self._costs(corrections.weights, paths, kept=states),
+        stepper, corrections, found = self.stepper, self.corrections, []
+        advance = functools.partial(
+            self._step, paths, corrections.by_step(corrections.weights), 1.0
         )
-        # With random signs, what teammates do to each other's costs is only noise.
-        self._source.manual_seed(paths.seed // 5)
-        signs = self._coins(len(total), 1, paths.size // _MIRRORS).tile(_MIRRORS)
-        scale = 1 / self.scales.weight[corrections.players][:, None, None]
-        later, found = None, []
-        for step in reversed(range(self.stepper.steps)):
-            with torch.enable_grad():
-                x = states.pop().requires_grad_()
-                action, own, features = self._act(step, x, gains, 1.0)
-                own = self._nudged(step, own, paths)
-                after, cost = self._move(step, x, action, own, paths)
-                value = (corrections.own(cost, self.cost_rows) * signs / scale).sum()
-                value = value + 0 * own.sum() + (0 if later is None else (after * later).sum())
-                later, slope = torch.autograd.grad(value, (x, own), materialize_grads=True)
-            slope, own = (slope * signs * scale).nan_to_num(0, 0, 0), own.detach()
-            features = features.detach().nan_to_num(0, 0, 0).double()
-            held = ((own <= self.low) & (slope > 0)) | ((own >= self.high) & (slope < 0))
-            by_group = (part.unflatten(-1, (_MIRRORS, -1)) for part in (features, slope * ~held))
-            pull = torch.einsum("pfeg,pmeg->gpfm", *(part.double() for part in by_group))
-            found.append((slope, own, pull / _MIRRORS, features @ features.mT / paths.size))
-        slopes, actions, pulls, grams = (torch.stack(p[::-1]) for p in zip(*found, strict=True))
-        gradient = torch.einsum("sgpfm,sk->gpfkm", pulls, corrections.basis)
-        return Sweep(total, slopes, actions, gradient, grams)
+        # With random signs, what others in a class do to a player's cost is only noise.
+        weight = self._sides(paths) * self.scales.weight[corrections.players][:, None, None]
+        weights = weight.new_zeros(stepper.players * corrections.classes, paths.size)
+        weights = weights.index_copy(0, self.cost_rows, weight[:, 0]).view(stepper.players, -1).t()
+        x, total = self._start(paths, corrections.classes), self.stake.new_zeros(())
+        for step, now, (gradient,) in adjoint(stepper, advance, x, [weights], self.scales.bulk):
+            total = stepper.decay * total + corrections.own(now.cost, self.cost_rows)[:, 0].double()
+            gradient = (stepper.decay**step * gradient / weight).nan_to_num(0, 0, 0)
+            features, rooms = now.extra
+            features, free = features.nan_to_num(0, 0, 0).double(), gradient
+            if rooms:
+                free = gradient * torch.where(gradient > 0, rooms[0] < 0, rooms[1] > 0)
+            by_group = (part.double().unflatten(-1, (_ANTITHETIC, -1)) for part in (features, free))
+            pull = torch.einsum("pfeg,pmeg->gpfm", *by_group) / _ANTITHETIC
+            found.append((gradient, now.action.detach(), pull, features @ features.mT / paths.size))
+        gradients, actions, pulls, grams = (torch.stack(p[::-1]) for p in zip(*found, strict=True))
+        by_weights = torch.einsum("sgpfm,sk->gpfkm", pulls, corrections.basis)
+        return Sweep(total, gradients, actions, by_weights, grams)
 
     def _curvature(self, plain: Sweep, paths: Paths) -> Tensor:
         """`[steps, players, m]`, from the same paths with every action nudged at random."""
-        nudged = self._sweep(paths._replace(nudge=True))
+        nudged, players = self._sweep(paths._replace(nudge=True)), self.corrections.players
         change = (nudged.actions - plain.actions).nan_to_num(0, 0, 0).double()
-        coins = torch.stack([self._ways(k, change[k], paths) for k in range(len(change))])
-        answer = ((nudged.slopes - plain.slopes) * coins).double().mean(-1)
-        curvature = (answer / (change * coins).mean(-1)).nan_to_num(0, 0, 0)
+        ways = [self._signs(paths.seed // 3 + k, *change.shape[1:]) for k in range(len(change))]
+        answer = ((nudged.gradients - plain.gradients) * torch.stack(ways)).double().mean(-1)
+        curvature = (answer / (change * torch.stack(ways)).mean(-1)).nan_to_num(0, 0, 0)
         # Too large a curvature only shortens a step, and too small a one could be noise.
         around = torch.nn.functional.avg_pool1d(curvature.permute(1, 2, 0), 7, 1, 3, False, False)
         curvature = curvature.abs().maximum(around.permute(2, 0, 1).abs())
-        # A cost that is linear in the action has none, and its step must still be finite.
-        lever = self.scales.lever[self.corrections.players]
-        curvature = curvature.maximum(plain.slopes.mean(-1).abs() / (100 * lever))
+        longest = _LONGEST * self.scales.lever[players].maximum(self.scales.unit[players])
+        curvature = curvature.maximum(plain.gradients.mean(-1).abs() / longest)
         if not self.stake.any():
+            usual = curvature.new_zeros(self.scales.unit.shape)
+            size = self.scales.action_size(usual.index_copy(0, players, curvature.mean(0)))[players]
             square = plain.actions.nan_to_num(0, 0, 0).double().square().mean(-1)
-            self.stake = (curvature * (square + (1e-2 * lever) ** 2)).sum((0, 2)) / 2
+            worth = (curvature * (square + (longest / _LONGEST**2) ** 2)).sum(0)
+            self.stake = worth.minimum(_MOST_STAKE * curvature.sum(0) * size).sum(1) / 2
         return curvature
 
     def train(self, paths: int, rounds: int, advance: Callable[[float], None]) -> None:
@@ -223,7 +194,9 @@ class Responders:
         corrections, gained, idle = self.corrections, torch.zeros_like(self.stake), 0
         pool: list[Tensor] = []
         for number in range(rounds):
-            chunks = [c._replace(jitter=True) for c in self._chunks(paths, "training", number)]
+            chunks = [*self._chunks(min(paths, _FIRST_PATHS), "first", number)]
+            chunks += self._chunks((paths - _FIRST_PATHS) * (number > 0), "training", number)
+            chunks = [chunk._replace(jitter=True) for chunk in chunks]
             first = self._sweep(chunks[0])
             if not pool:
                 curvature = self._curvature(first, chunks[0])
@@ -232,39 +205,32 @@ class Responders:
             factor = corrections.metric(torch.stack(grams).mean(0), curvature)
             pool.append(corrections.targets(torch.cat(gradients), factor))
             change, bend = corrections.change(torch.cat(pool, -1), factor, len(pool) > 1)
-            trusted = len(pool) > 1 and bool((bend / 2 <= _SMALL**2 * (self.stake + gained)).all())
-            length = (
-                torch.ones_like(bend) if trusted else self._length(change, bend, first, chunks[0])
-            )
+            length = torch.ones_like(bend)
+            if len(pool) == 1 or (bend / 2 > _SMALL**2 * (self.stake + gained)).any():
+                length = self._length(change, bend, first, chunks[0])
             corrections.weights += length[:, None, None, None] * change
             saved = length * bend / 2
             gained += saved
             advance((number + 1) / rounds)
-            idle = (
-                (idle + 1)
-                * (len(pool) > 1)
-                * bool((bend / 2 <= 0.015 * gained + _NEGLIGIBLE * self.stake).all())
-            )
-            if idle == 1 + (paths < 512):
-                break
-            if ((saved > _SMALL * (self.stake + gained)) | (length < 0.3)).any():
+            little = bool((bend / 2 <= _PRECISION * gained + _NEGLIGIBLE * self.stake).all())
+            idle = idle + 1 if little and len(pool) > 1 else 0
+            if idle == 1 + (paths < 8 * _FIRST_PATHS):
+                return
+            if ((saved > _SMALL * (self.stake + gained)) | (length < 3 * _SMALL)).any():
                 pool.clear()
 
     def _length(self, change: Tensor, bend: Tensor, first: Sweep, paths: Paths) -> Tensor:
         """How much of `change` suits each player: less where its cost bends more than `bend`."""
-        slope, sound = (first.gradient.mean(0) * change).sum((1, 2, 3)), first.cost.isfinite()
-        length, taken = torch.ones_like(slope), torch.zeros_like(slope)
-        settled = bend <= 1e-3 * _NEGLIGIBLE * self.stake  # too little to be seen
-        taken[settled] = 1.0
+        slope, sound = (first.by_weights.mean(0) * change).sum((1, 2, 3)), first.cost.isfinite()
+        settled = bend <= _SMALL * _NEGLIGIBLE * self.stake  # too little to be seen
+        length, taken = torch.ones_like(slope), settled.to(slope)
         for _ in range(_HALVINGS):
             if settled.all():
                 break
-            trial = (
-                self.corrections.weights
-                + taken.where(settled, length)[:, None, None, None] * change
-            )
-            rise = (self._costs(trial, paths) - first.cost).where(sound, 0.0).mean(1)
-            seen = 2 * (rise.nan_to_num(math.inf, math.inf, math.inf) - length * slope) / length**2
+            step = taken.where(settled, length)[:, None, None, None] * change
+            rise = self._costs(self.corrections.weights + step, paths) - first.cost
+            rise = rise.where(sound, 0.0).mean(1).nan_to_num(math.inf, math.inf, math.inf)
+            seen = 2 * (rise - length * slope) / length**2
             best = torch.where(seen > 0, bend / seen, length)
             good = ~settled & (best >= 0.4 * length)
             taken, settled = torch.where(good, best.minimum(length), taken), settled | good
@@ -275,7 +241,7 @@ class Responders:
         self, most: int, exactly: bool, advance: Callable[[float], None]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each player's mean saving, its standard error, and its cost."""
-        parts, done, wanted = [], 0, most if exactly else min(most, 512)
+        parts, done, wanted = [], 0, most if exactly else min(most, 8 * _FIRST_PATHS)
         while True:
             for paths in self._chunks(wanted - done, "measure", done):
                 parts.append(self._savings(paths))
@@ -289,19 +255,20 @@ class Responders:
             excess = (stderr / (_PRECISION * gain).maximum(_NEGLIGIBLE * self.stake)).nan_to_num()
             wanted = min(most, math.ceil(1.1 * done * min(float(excess.max()), 1e3) ** 2))
             if wanted <= 1.1 * done:
-                lost = cost.isnan().double().mean(1) > 0.05
+                lost = cost.isnan().double().mean(1) > BROKEN
                 return gain, stderr, cost.nanmean(1).masked_fill(lost, math.nan)
 
     def _savings(self, paths: Paths) -> Tensor:
         """`[2, players, groups]`: the saving and the cost on each independent group of paths."""
         weights = self.corrections.weights
-        if self.alone:
-            loyal, deviant = self._loyal_costs(paths), self._costs(weights, paths)
+        if not weights.any():
+            loyal = deviant = self._costs(None, paths)
+        elif len(weights) == self.corrections.classes:
+            loyal, deviant = self._costs(None, paths), self._costs(weights, paths)
         else:
-            # A random half of a team deviates in one rollout, and the rest in its twin. What
-            # teammates do to each other's costs then has mean zero, and shows in the error.
-            self._source.manual_seed(paths.seed // 5)
-            side = self._coins(len(weights), 1, paths.size // _MIRRORS).tile(_MIRRORS) > 0
+            # A random half of a class deviates in one rollout, and the rest in its twin. What
+            # they do to each other's costs then has mean zero, and shows in the error.
+            side = self._sides(paths) > 0
             one, other = (self._costs(weights, paths, by) for by in (side, ~side))
             loyal, deviant = one.where(~side[:, 0], other), one.where(side[:, 0], other)
-        return torch.stack([loyal - deviant, loyal]).unflatten(2, (_MIRRORS, -1)).mean(2)
+        return torch.stack([loyal - deviant, loyal]).unflatten(2, (_ANTITHETIC, -1)).mean(2)

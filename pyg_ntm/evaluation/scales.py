@@ -11,6 +11,7 @@ from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import memory
 
+BROKEN = 0.05  # the share of paths or rollouts that may leave the numbers
 _PROBED_STEPS, _PROBED_PATHS = 6, 64
 _CONDITION = 300  # how far float32's rounding may be amplified
 _OF_THE_LEVER = 0.1  # the unit of an action that hardly varies, as a share of its lever
