@@ -6,13 +6,14 @@ from torch_geometric.data import Data
 
 _FADE = 0.4  # what a walk's weight keeps at each hop
 _FAINT = 1e-4  # of a row's own scale: a node with less weight is left out
+_LARGE, _FAINT_IF_LARGE = 96, 1e-6  # balls of so many nodes are asked for to reach far
 _PAIRS_FOR_AN_EDGE, _FEW_PAIRS = 40, 2_000_000
 
 
-def links(graph: Data) -> sp.csr_array:
+def links(graph: Data, weighted: bool = True) -> sp.csr_array:
     """The normalised adjacency with directions dropped. Even an edge of weight 0 counts."""
     row, col = graph.edge_index.cpu().numpy()
-    weight = graph.edge_weight.detach().cpu().double().numpy()
+    weight = graph.edge_weight.detach().cpu().double().numpy() * weighted
     weight = weight + (1e-3 * weight.mean() if weight.any() else 1.0)
     matrix = sp.csr_array((weight, (row, col)), shape=(graph.num_nodes,) * 2)
     matrix = sp.csr_array(matrix.maximum(matrix.T))
@@ -60,6 +61,6 @@ def ranked_balls(
         passing = heaviest(walks, int(sizes.min())) if hop else one
         walks = sp.csr_array(one + _FADE * (adjacency @ passing))
     scale = np.repeat((1.0 + np.diff(adjacency.indptr)) ** -0.5, np.diff(walks.indptr))
-    walks.data[walks.data < _FAINT * scale] = 0
+    walks.data[walks.data < (_FAINT if sizes.min() < _LARGE else _FAINT_IF_LARGE) * scale] = 0
     walks.eliminate_zeros()
     return heaviest(sp.csr_array(walks + 2 * core + 2 * one), sizes)

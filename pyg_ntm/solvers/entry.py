@@ -24,6 +24,7 @@ from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
 from pyg_ntm.solvers.conclusion import warn_early
 from pyg_ntm.solvers.gradient.loop import descend
+from pyg_ntm.solvers.induction.adjoint import Adjoint
 from pyg_ntm.solvers.induction.domain import action_domain
 from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.loop import Induction
@@ -55,6 +56,7 @@ def solve(
     learning_rate: float | None = None,
     preset: str | None = None,
     start: Solution | None = None,
+    differentiable: bool = False,
     seed: int | None = None,
     device: Any = None,
     fused: bool = True,
@@ -94,6 +96,8 @@ def solve(
             Other arguments that you give still count.
         start: An earlier answer on the same graph, to begin from. Its parameters, horizon and
             steps may differ.
+        differentiable: Put the answer's ``strategy`` and ``simulate`` on the autograd graph of the
+            tensors that the game uses. The game must be affine-quadratic; see :doc:`derivatives`.
         seed: Makes the result repeatable. The global random state is never touched.
         device: Where to compute. The default is the device of the game's graph.
         fused: ``False`` runs a gradient method's network by message passing on a CPU too, as on a
@@ -120,7 +124,7 @@ def solve(
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress must be True, False, None or a function, got {progress!r}")
     seed = None if seed is None else checks.count("seed", seed, minimum=0)
-    factory = policy if callable(policy) else None
+    factory, follows = policy if callable(policy) else None, torch.is_grad_enabled()
     if str(device or getattr(game, "device", "")).startswith("mps") and not (
         method in ("dp", "bsde") or gradient_options(given)
     ):
@@ -135,6 +139,7 @@ def solve(
             raise ValueError(f"method={settings.method!r} cannot take start: only induction does")
         warm = None if start is None else WarmStart(game, start)
         _require_memory(game, settings)
+        adjoint = _adjoint(game, settings, differentiable) if differentiable or follows else None
         ranks = distributed.join(game.device) if share_paths else distributed.ALONE
         _check_same_job(game, settings, ranks)
         path = None if checkpoint is None else Path(checkpoint)
@@ -152,6 +157,8 @@ def solve(
                     result = _induce(game, settings, seed, warm, ranks, file, reporter)
                 else:
                     result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
+        if adjoint is not None:
+            adjoint.attach(result)
     result._every_rank_saves = not share_paths
     if ranks.rank == 0:
         for note in result._outcome.notes:
@@ -186,6 +193,21 @@ def _induce(
     check_bounds_on_paths(stepper)
     job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks)
     return Induction(game, job, seed, warm, file, reporter).run()
+
+
+def _adjoint(game: Game, settings: Settings, differentiable: bool) -> Adjoint | None:
+    """What will differentiate the answer, if that is asked for."""
+    if differentiable and settings.method != "induction":
+        raise ValueError(f"method={settings.method!r} cannot be differentiable: only induction can")
+    if differentiable:
+        return Adjoint(game, settings)
+    if Stepper(game, settings.steps, settings.dt, differentiable=True).uses_gradients:
+        warnings.warn(
+            "this game uses a tensor that requires a gradient, but the answer takes it as a "
+            "constant: pass differentiable=True for derivatives by it, or else detach it",
+            stacklevel=3,
+        )
+    return None
 
 
 def _state_bytes(game: Game) -> int:

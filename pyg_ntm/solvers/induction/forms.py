@@ -1,6 +1,6 @@
 """A batch of quadratic functions, with the curvature as a matrix or as a few vectors."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,8 +20,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(values), torch.cat(vectors)
 
 
-@dataclass(frozen=True)
-class Quadratic:
+class Quadratic(NamedTuple):
     """`slope·z + z'Cz / 2` for each of n players.
 
     C is `curve` `[n, K, K]` or, with `signs` `[n, r]`, `curve' diag(signs) curve` for `[n, r, K]`.

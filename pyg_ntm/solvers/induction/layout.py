@@ -111,7 +111,8 @@ class Group:
 class Layout:
     """`size` is the nodes in an ordinary player's ball, or `None` for everyone.
 
-    With `matrices`, even a hub's value is kept as a matrix, which has a derivative.
+    With `matrices`, even a hub's value is kept as a matrix, which has a derivative. With `dense`
+    its maps are matrices too, which have a second one.
     """
 
     def __init__(
@@ -123,6 +124,7 @@ class Layout:
         radius: int,
         factors: int = 0,
         matrices: bool = False,
+        dense: bool = False,
     ) -> None:
         self.device, self.d, self.m = stepper.device, stepper.d, stepper.m
         self.players, self.whole = stepper.players, size is None
@@ -144,7 +146,7 @@ class Layout:
             self.near_actions = within(adjacency, hops(structure.action_reach))
             self.groups = self._groups(adjacency, size, radius, matrices)
         self._order = torch.cat([group.players for group in self.groups]).argsort()
-        self._connect()
+        self._connect(dense or self.whole)
 
     def _range(self, count: int) -> Tensor:
         return torch.arange(count, device=self.device)
@@ -217,7 +219,7 @@ class Layout:
         real = (column != self.nothing).nonzero()[:, 0]
         return row[real], column[real], real + first
 
-    def _connect(self) -> None:
+    def _connect(self, all_dense: bool) -> None:
         groups, width, every = self.groups, self.nothing + 1, self._range(self.states)
         states, actions = ([f(g) for g in groups] for f in (self.own_states, self.own_actions))
         columns = [self.columns(group) for group in groups]
@@ -232,7 +234,7 @@ class Layout:
         row, column, number = (torch.cat(part) for part in zip(*parts, strict=True))
         inputs = Entries(row, column, number, width)
         for group, own, across in zip(groups, actions, columns, strict=True):
-            dense = self.whole or group.ball.shape[1] <= _LARGEST_DENSE + self.factors
+            dense = all_dense or group.ball.shape[1] <= _LARGEST_DENSE + self.factors
             group.own = (group.stencil[:, None] == own[:, :, None]).byte().argmax(2)
             group.moved = drifts.find(group.ball[:, None], own[:, :, None])
             group.to_stencil = Window(inputs, group.stencil, across, dense)

@@ -82,7 +82,7 @@ class QuadraticSweep:
         self.gains = self.earlier = self.free[0].new_zeros(sum(self.sizes))
         self.values: Values = {}
         self.trouble: Trouble | None = None
-        self._steps_done = 0
+        self._steps_done = self._last_round = 0
 
     def blocks(self, store: Tensor) -> list[Tensor]:
         return [
@@ -226,12 +226,14 @@ class QuadraticSweep:
         for k in self.mine:
             yield k, stencils.pop(k), self.groups[k].to_next.onto(store)
 
-    def evaluate(self, stage: Stage, gains: Tensor) -> tuple[Tensor, Values]:
-        """Under `gains`: the first-order conditions' residuals, as a store, and the values."""
+    def evaluate(self, stage: Stage, gains: Tensor, valued: bool = True) -> tuple[Tensor, Values]:
+        """Under `gains`: the first-order conditions' residuals, as a store, and the values if
+        `valued`. They are most of the work."""
         blocks, values = self.blocks(torch.zeros_like(gains)), {}
         costs = [part.cost for part in stage.model.parts]
         for k, to_stencil, to_next in self._maps(stage, gains):
-            values[k] = stage.later[k].through(to_next).plus(costs[k].through(to_stencil))
+            if valued:
+                values[k] = stage.later[k].through(to_next).plus(costs[k].through(to_stencil))
             if not self.social and (mine := stage.conditions.get(k)):
                 blocks[k] = to_stencil.pull(mine.by_stencil) + to_next.pull(mine.by_next)
                 blocks[k][..., -1] += mine.constant
@@ -258,7 +260,8 @@ class QuadraticSweep:
         inverses, lost = self.inverses(stage)
         gains, mixer = 2 * self.gains - self.earlier, Anderson()
         for done in range(MOST_ROUNDS):
-            residuals, values = self.evaluate(stage, gains)
+            # Only the last round needs the values, and it tends to be the same as a step later.
+            residuals, values = self.evaluate(stage, gains, done == self._last_round)
             change = self.responses(inverses, residuals)
             unsettled, unbounded = torch.stack(
                 [self._unsettled(gains, change), lost.any()]
@@ -275,10 +278,11 @@ class QuadraticSweep:
                 if player is not None:
                     self.trouble = self.trouble or Trouble(NONE, step, player)
                     break
-            if not unsettled:
+            if not unsettled or done == MOST_ROUNDS - 1:
                 break
             gains = mixer.next(gains, change)
-        return gains + change, values
+        self._last_round, gains = done, gains + change
+        return gains, values or self.evaluate(stage._replace(conditions={}), gains)[1]
 
     def _unsettled(self, gains: Tensor, change: Tensor) -> Tensor:
         """Whether the players together, or any one of them, would still change their gains.
