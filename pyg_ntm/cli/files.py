@@ -12,7 +12,7 @@ import torch
 
 from pyg_ntm.cli.console import say
 from pyg_ntm.cli.findings import Findings
-from pyg_ntm.plots.measures import cost_label
+from pyg_ntm.plots.measures import cost_label, paths_to_keep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,6 @@ _GAP_COLUMNS = {
 }
 # simulation.csv has every time up to this many rows, and beyond that the first and the last.
 _MOST_ROWS = 10**6
-_STATES, _FEWEST_PATHS, _MOST_PATHS = 2**24, 32, 1000  # the states of all times together
 # What a spreadsheet would run. Some also take the full-width signs.
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@－＝＋＠]")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[#%]')
@@ -51,12 +50,9 @@ def players_table(findings: Findings) -> bytes:
 def simulation_table(findings: Findings) -> bytes:
     """What `Simulation.to_frame` gives."""
     equilibrium, game = findings.equilibrium, findings.equilibrium.game
-    affordable = _STATES // (math.prod(game.state_shape) * equilibrium.steps)
-    run = equilibrium.simulate(
-        min(max(affordable, _FEWEST_PATHS), _MOST_PATHS),
-        seed=findings.seed,
-        keep_paths=game.num_players * equilibrium.steps <= _MOST_ROWS,
-    )
+    every_time = game.num_players * equilibrium.steps <= _MOST_ROWS
+    paths = paths_to_keep(equilibrium)
+    run = equilibrium.simulate(paths, seed=findings.seed, keep_paths=every_time)
     columns, names = run._columns(), [_as_text(name) for name in game.names]
     return _as_csv({"t": columns.pop("t"), "player": names * len(run.t)} | columns, run.x.dtype)
 

@@ -15,6 +15,7 @@ from pyg_ntm.model.solution import Solution
 from pyg_ntm.runtime.simd import LANES
 
 _STATES, _FEWEST_PATHS, _MOST_PATHS = 2**20, 2 * LANES, 8192
+_KEPT_STATES, _MOST_KEPT_PATHS = 2**24, 1000  # where the states of all times are kept
 
 
 @torch.no_grad()
@@ -24,6 +25,12 @@ def sample_costs(solution: Solution, seed: int, paths: int | None = None) -> Ten
         affordable = _STATES // math.prod(solution.game.state_shape) // LANES * LANES
         paths = min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)
     return solution.simulate(paths, seed=seed, keep_paths=False).cost
+
+
+def paths_to_keep(solution: Solution) -> int:
+    """How many whole paths to simulate for a table or a band: fewer on a larger graph."""
+    affordable = _KEPT_STATES // (math.prod(solution.game.state_shape) * solution.steps)
+    return min(max(affordable, _FEWEST_PATHS), _MOST_KEPT_PATHS)
 
 
 def active_players(game: Game) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The response to a shock: how far it moves each path, under the same noise."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,18 +12,18 @@ from pyg_ntm.model import dynamics
 from pyg_ntm.model.grid import Grid, step_number
 from pyg_ntm.model.shapes import as_states, check_players
 from pyg_ntm.model.solution import Solution
-from pyg_ntm.plots.common import canvas, require_kind
+from pyg_ntm.plots.common import canvas, degrees, require_kind
+from pyg_ntm.plots.measures import paths_to_keep
 from pyg_ntm.plots.trajectories import COLOURS, draw_legend, labels
 from pyg_ntm.runtime import checks, seeds
 
 _SHOWN = 4
-_STATES, _FEWEST_PATHS, _MOST_PATHS = 2**24, 16, 1000  # the states of all times together
 
 
 @torch.no_grad()
 def response(
     solution: Solution,
-    shock: Any,
+    shock: Any = None,
     t0: float = 0.0,
     *,
     players: Any = None,
@@ -41,7 +40,8 @@ def response(
     Args:
         solution: What :func:`~pyg_ntm.solve` or :meth:`~pyg_ntm.Game.exact` returned.
         shock: What is added to the states: ``[N]``, or a dict by name such as ``{"B": -1.0}``.
-            The result is cut to the game's ``state_bounds``.
+            By default the best connected node gains a standard deviation of its state over all
+            times. The result is cut to the game's ``state_bounds``.
         t0: A time of the grid.
         players: Up to ten positions or names. By default the four whose states move most.
         component: Which entry of vector states and actions to draw.
@@ -55,9 +55,11 @@ def response(
     lengths = game.state_dim or 1, game.action_dim or 1
     if checks.count("component", component, minimum=0) >= max(lengths):
         raise ValueError(f"component must be below {max(lengths)}, got {component}")
-    affordable = _STATES // (math.prod(game.state_shape) * solution.steps)
-    paths = min(max(affordable, _FEWEST_PATHS), _MOST_PATHS) if paths is None else paths
+    paths = paths_to_keep(solution) if paths is None else paths
     plain = solution.simulate(paths, seed=seed)
+    if shock is None:
+        hub = int(degrees(game.graph).argmax())
+        shock = {game.names[hub]: plain.x[:, :, hub].std((0, 1))}
     x0 = plain.x[first] + _as_change(solution, shock).to(plain.x)
     x0 = dynamics.clip(x0, game._declared.state_limits)
     hit = solution.simulate(paths, seed=seed, x0=x0, t0=t0)
