@@ -158,6 +158,7 @@ def test_a_warm_start_and_a_step_length(command):
 
 def test_later_ranks_are_silent(solve, monkeypatch):
     monkeypatch.setattr(solve_command, "_join", lambda args: distributed.Ranks(rank=1))
-    monkeypatch.setattr(distributed, "join", lambda device: distributed.Ranks(rank=1))
+    # A later rank cannot solve without the first. The tests under torchrun hold that it is quiet.
+    monkeypatch.setattr(solve_command, "_solve", lambda game, args, checkpoint: (None, 0.0))
     assert solve("--out", "out", "--progress") == (0, "", "")
     assert not Path("out").exists()
