@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyg_ntm.model.stepper import Stepper
 
-_IN_GRAPHS = 2**26  # numbers that autograd may hold; beyond that, each step is computed again
+_IN_GRAPHS = 2**27  # numbers that autograd may hold; beyond that, each step is computed again
 _KEPT = 2**28  # states kept for doing so; beyond that, the steps between those kept are too
 
 

@@ -32,6 +32,7 @@ from pyg_ntm.runtime.distributed import Ranks
 
 NUDGE = 0.02  # of the action's unit
 _CURVATURE_SAMPLES = 16  # at a branch: a curvature is needed far less exactly than a gradient
+_WIDE, _HUGE = 24, 300_000  # paths at which sparse products are fast; states that leave no room
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
 
@@ -124,7 +125,8 @@ class Sampler:
         self.unit, self.weight = scales.unit, scales.weight
         self.plain, self.curving = _Sample.of(scales, False), _Sample.of(scales, True)
         room = 4 * memory.batch_elements(self.stepper.device) / min(scales.bulk, _MOST_BULK)
-        self.paths_at_once = max(room / (self.stepper.players * self.stepper.d), 12)
+        size = self.stepper.players * self.stepper.d
+        self.paths_at_once = max(room / size, _WIDE if size < _HUGE else _WIDE / 2)
 
     def paths(self, samples: np.ndarray, classes: Classes) -> np.ndarray:
         """How many rollouts it takes to have `samples` at a branch."""
@@ -277,8 +279,8 @@ class _Rollouts:
             t[players].permute(2, 0, 1, 3)[:, None] for t in (self.nudges, self.tested)
         )
         unit = self.sampler.unit[players][..., None]
-        rooms = [room / unit for room in rooms]
-        return self._terms(gradient * unit, nudges / unit, tested[..., 0, 0], rooms)
+        rooms = [room.div_(unit) for room in rooms]
+        return self._terms(gradient.mul_(unit), nudges / unit, tested[..., 0, 0], rooms)
 
     def _terms(
         self, gradients: Tensor, nudges: Tensor, tested: Tensor, rooms: list[Tensor]

@@ -47,6 +47,7 @@ _FEW_STEPS = 32  # a game with fewer steps, or with no horizon, has as many bran
 
 _CURVATURE_DOUBT, _CURVATURE_SAMPLES = 0.05, 8  # the relative variance that calls for this many
 _CLASH = 0.01  # a player's squared coupling to its own class, above which classes are doubled
+_CROWD = 2000  # players, among whom a few are always in doubt at first, mostly for nothing
 _THINNED = 24  # samples at a branch, above which fewer branches are kept
 _MOST_COLOURS = 32
 _FROM_OTHERS = 0.01  # the most noise that others in a class add to a sample, as a residual
@@ -263,7 +264,9 @@ class _Test:
         doubtful = self._doubtful(everyone)
         if previous is not None and evidence.window > 1:
             doubtful[previous.failing + previous.doubtful] = True
-        while doubtful.any() and (everyone or not self._some_player_fails()):
+        # Among many players, some have the luck that their noise looks like a fault.
+        sure = len(self.active) == plan.classes.number
+        while doubtful.any() and (everyone or not (sure and self._some_player_fails())):
             players = doubtful.nonzero()[:, 0]
             self.by_time = evidence.by_time((self.per_size * doubtful[:, None])[evidence.players])
             if previous is not None and previous.steps:
@@ -273,13 +276,14 @@ class _Test:
             sought = (value / 4).clamp(min=self.tol) if everyone else sought
             noisy = float((noise / sought).quantile(0.75))
             samples = plan.samples.mean() * min(max(noisy, 1), _GROWTH)
-            count = len(plan.branches) * (1 if noisy > 2 else 2 if self.rounds > 1 else 3)
+            first = len(evidence.players) == len(self.active) > _CROWD
+            count = len(plan.branches) * (1 if noisy > 2 or first else 2)
             apart = plan.classes.apart or self.no_minimum is not None
             classes = self._classes(players, plan.classes.number, apart)
             larger = _Round(self._fresh_branches(count), np.full(count, samples), classes)
             if (found := self._run(larger, plan)) is None:
                 break
-            (plan, evidence), previous = found, None
+            (plan, evidence), previous, sure = found, None, True
             doubtful &= self._doubtful(everyone)
         bad = self._worst() > self.limit
         if bad.any():
@@ -401,7 +405,7 @@ class _Test:
         return normalised_adjacency(self.stepper.game.graph)
 
     def _classes(self, players: Tensor, most: int, apart: bool = False) -> Classes:
-        """Up to `most` classes, or twice that if close neighbours would otherwise share one."""
+        """Up to `most` classes, or up to twice that if close neighbours would otherwise share one."""
         scales, listed = self.scales, players.cpu().numpy()
         shade = np.arange(len(listed))
         if len(listed) > 2:
@@ -412,14 +416,25 @@ class _Test:
                 ties = sp.csr_array(ties - sp.diags_array(ties.diagonal()))
             # A few players far apart hardly touch each other's costs, and can all share a class.
             fewer = len(listed) < len(self.active) and not scales.coupled
-            for count in [c for c in (1, 2, 4) if fewer and c < most] + [most, 2 * most]:
+            for count in [c for c in (1, 2, 4) if fewer and c < most] + [
+                most,
+                most + 1,
+                most + 2,
+                2 * most,
+            ]:
                 shade = np.arange(len(listed)) if count >= len(listed) else colour(ties, count)
                 if clashes(ties, shade).max() <= _CLASH / (10 if count < most else 1):
                     break
         colours = torch.full_like(self.stepper.active, -1, dtype=torch.int64)
         colours[players] = torch.as_tensor(shade, device=players.device)
         count = int(shade.max()) + 1
-        apart |= count <= 2 or scales.coupled or scales.steers_noise or self.social
+        apart |= (
+            count == 1
+            or self.stepper.players <= 4
+            or scales.coupled
+            or scales.steers_noise
+            or self.social
+        )
         return Classes(players, colours, count, apart)
 
     def _tick(self) -> None:
