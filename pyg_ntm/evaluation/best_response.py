@@ -13,6 +13,7 @@ from pyg_ntm.evaluation.gradients import Sums
 _FLAT = 1e-9  # the curvature, in the units of `Sums`, that counts as none
 _BOUNDLESS = 1e3  # units of action: a step that long has no end
 _SURE = 4  # standard errors
+_ALIKE = 100  # standard errors, which even two samples do not show by chance
 _FEW = 8  # samples, below which a standard error is itself too rough to be sure of anything
 
 
@@ -54,7 +55,8 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
     concave = (least < -_SURE * error - _FLAT)[..., None] & free
     escape = torch.maximum(-below, above).clamp(max=1).square()
     square = square.where(~concave, square.maximum(escape))
-    noise = noise.where(~concave | (tries[..., 0] >= _FEW), noise.maximum(escape))
+    sure = (tries[..., 0] >= _FEW) | (least < -_ALIKE * error)[..., None]
+    noise = noise.where(~concave | sure, noise.maximum(escape))
     endless = (step.abs() >= _BOUNDLESS) & (newton.abs() > _SURE * noise.sqrt())
 
     known = (
@@ -67,7 +69,7 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
     diagonal = diagonal.where(diagonal < -_SURE * errors, diagonal.abs())
     square, noise, size = (v.where(known[..., None], 0.0) for v in (square, noise, diagonal))
     doubt = doubt.where(known & free.any(-1), 0.0)
-    return Steps(known, square, noise, size, doubt, known & (concave | endless).any(-1))
+    return Steps(known, square, noise, size, doubt, known & (concave & sure | endless).any(-1))
 
 
 def _inverse(curvature: Tensor, variance: Tensor, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -31,7 +31,7 @@ from pyg_ntm.runtime import memory, seeds
 from pyg_ntm.runtime.distributed import Ranks
 
 NUDGE = 0.02  # of the action's unit
-_CURVATURE_SAMPLES = 16  # at a branch: a curvature is needed far less exactly than a gradient
+_CURVATURE_SAMPLES = 16  # at a branch, beyond which only a quarter are nudged
 _WIDE, _HUGE = 24, 300_000  # paths at which sparse products are fast; states that leave no room
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
@@ -43,6 +43,11 @@ def nudge(wanted: Tensor, below: Tensor, above: Tensor) -> Tensor:
     """
     forwards, backwards = (way.clamp(below / 2, above / 2) for way in (wanted, -wanted))
     return forwards.where(2 * forwards.abs() >= backwards.abs(), backwards)
+
+
+def _with_curvature(samples: np.ndarray) -> np.ndarray:
+    """A curvature is needed far less exactly than a gradient."""
+    return np.minimum(samples, np.maximum(samples // 4, _CURVATURE_SAMPLES))
 
 
 class Classes(NamedTuple):
@@ -130,7 +135,7 @@ class Sampler:
 
     def paths(self, samples: np.ndarray, classes: Classes) -> np.ndarray:
         """How many rollouts it takes to have `samples` at a branch."""
-        curving = np.minimum(samples, _CURVATURE_SAMPLES)
+        curving = _with_curvature(samples)
         each = curving * len(self.curving) + (samples - curving) * len(self.plain)
         return each * (classes.number if classes.apart else 1)
 
@@ -139,7 +144,7 @@ class Sampler:
     ) -> Sums:
         """With `samples` at each branch. The ranks share the work, and all have the result."""
         copies, m = classes.number if classes.apart else 1, self.stepper.m
-        curving, chunks = np.minimum(samples, _CURVATURE_SAMPLES), []
+        curving, chunks = _with_curvature(samples), []
         curving = samples if 2 * curving.sum() > samples.sum() else curving  # saves a pass
         for sample, counts in ((self.curving, curving), (self.plain, samples - curving)):
             owners = np.repeat(np.arange(len(branches)), counts * copies)

@@ -405,7 +405,7 @@ class _Test:
         return normalised_adjacency(self.stepper.game.graph)
 
     def _classes(self, players: Tensor, most: int, apart: bool = False) -> Classes:
-        """Up to `most` classes, or up to twice that if close neighbours would otherwise share one."""
+        """About `most` classes: up to twice that, if close neighbours would share one."""
         scales, listed = self.scales, players.cpu().numpy()
         shade = np.arange(len(listed))
         if len(listed) > 2:

@@ -16,6 +16,7 @@ _STATES_FOR_A_STEP = 4  # how many branches' windows hold a step, on average
 _LUCK = 4  # the relative standard error given to what a window alone sees, at so few states
 _MUTED, _MANY = 4, 64  # noise, in limits, that mutes a state; and the samples it takes to be sure
 _UNUSUAL = 10  # times the usual player's noise in the windows: more than that leaves a doubt
+_BLIND, _BLIND_FACTOR = 0.4, 100  # a curvature's mean doubt, and how wrong a residual may then be
 _BEYOND_NOISE = 3  # standard errors by which a window's figure must stand out to count
 
 
@@ -114,7 +115,10 @@ class Evidence:
             noise = noise.norm() / len(noise)
             mean = _or_window(mean, value.mean(), noise, 1.0)
         unseen = 2 * known.sum(0) < self.measured.sum()
-        return own._replace(stderr=own.stderr.masked_fill(unseen, torch.inf)), mean
+        # A curvature that is mostly noise may be far too large, and the steps far too short.
+        blind = self.direct.doubt.sum(0) > _BLIND * known.sum(0)
+        stderr = own.stderr.where(~blind, _BLIND_FACTOR * (own.value.abs() + own.stderr))
+        return own._replace(stderr=stderr.masked_fill(unseen, torch.inf)), mean
 
     def by_time(self, per_size: Tensor) -> np.ndarray:
         """`[steps]`, each step's part in the sum of the residuals that `per_size` weighs."""

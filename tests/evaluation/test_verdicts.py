@@ -166,7 +166,7 @@ def test_a_player_left_in_doubt_is_named_and_does_not_pass():
 
     class Rippled(Stated):
         def terminal_cost(self, x):
-            return (torch.arange(300) == 7) * torch.sin(40 * x) / 10
+            return (torch.arange(300) == 7) * torch.sin(40 * x) / 2
 
     game = Rippled(lambda game, t, x, a: (a - x) ** 2, nx.cycle_graph(300), push=1.0)
     found = verdict(game, lambda t, x: x, 5, effort=0.01)
