@@ -16,6 +16,7 @@ from pyg_ntm.model.stepper import Move, Stepper
 
 _NEAR = 1e-12  # of its distance: how near a boundary a state is put, if rounding allows
 _POLE = 1e4  # how much the costs grow there, if the boundary is a pole
+_BY_CHANCE = 0.02  # of the players may keep their sign on a few paths for no reason
 _MOST = 0.75  # of the states tried must agree, since an Euler step takes a rare path across
 
 
@@ -88,7 +89,9 @@ def find_boundary(stepper: Stepper, x: Tensor, action: Tensor, side: int) -> Bou
     far = vanishing(edge.clamp(start - FAR, start + FAR))
     changes = (far < 0) | (noise[0] != 0) & ~(far > 0)  # far out, rounding alone makes a drift 0
     # No search finds a pole, or a noise that keeps its sign. The usual place for those is tried.
-    candidates = [(0 * start, (side * start < 0) & (side * edge >= 0)), (edge, edge.isfinite())]
+    signed = (side * x < 0).all(0) & (side * edge >= 0)
+    signed &= signed.float().mean(0) > _BY_CHANCE
+    candidates = [(0 * start, signed), (edge, edge.isfinite())]
     if changes.any():
         zero, found = first_zero(vanishing, start, edge.where(changes, start), eps)
         candidates.append((zero.where(zero.abs() > 100 * eps * start.abs(), 0.0), found))

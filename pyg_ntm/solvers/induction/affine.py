@@ -34,6 +34,7 @@ from pyg_ntm.solvers.induction.quadratic import INFINITE, SEVERAL, QuadraticSwee
 # A step's accuracy, over the square root of `tol`.
 _ACCURACY, _GUESS_ACCURACY = 0.1, 0.3
 _MOST_FLOAT64 = 200  # states; a larger game is swept in float32
+_FAR = 10  # scales from zero: beyond this, actions are stored in float64 all the same
 _EXPLODED = 1e3  # times the states' early range: a wider spread says nothing of the equilibrium's
 _EARLY_STEPS = 5
 _CENTRE_PATHS = 8  # whose mean is the centre of a sweep that follows a strategy
@@ -81,7 +82,7 @@ def ball_edges(job: Job, layout: Layout, outputs: int) -> tuple[EdgeSum, Tensor]
         target, source, place = target[kept], source[kept], place[kept]
     order = (target * layout.states + source).argsort()
     edges = torch.stack([source[order], target[order]]).int()
-    return EdgeSum(edges, (layout.states, layout.players * outputs)), place[order]
+    return EdgeSum(edges, (layout.states, layout.players * outputs)), place[order].int()
 
 
 def affine_sweep(
@@ -229,7 +230,8 @@ class AffineSweep:
     def run(self, report: Report | None) -> AffineResult:
         sweep, stepper, layout, knots = self.sweep, self.job.stepper, self.layout, self.times.knots
         gain = self.to_units.new_empty(len(knots), len(self.place))
-        offset = self.action.new_empty(len(knots), *self.action.shape)
+        far = (self.action.abs() > _FAR * self.action_scale).any()
+        offset = (self.action if far else gain).new_empty(len(knots), *self.action.shape)
         loading = gain.new_empty(len(knots), layout.actions, layout.factors)
         slot = {step: knot for knot, step in enumerate(knots)}
         hints: list[list[Tensor]] = [[] for _ in layout.groups]

@@ -65,6 +65,9 @@ class Expander:
         self.varies, self.rank, self.dtype = structure.varies_in_time, rank, dtype
         self.colours = self._colours()
         self.count = int(self.colours.max()) + 1
+        source = stepper.generator(0, "expansion")
+        tries = torch.rand(len(point), _TRIES, generator=source, device=point.device)
+        self._tries = self.stride * (2 * tries.to(point) - 1)
         self._known: tuple[Tensor, Model] | None = None
 
     def _colours(self) -> Tensor:
@@ -120,13 +123,11 @@ class Expander:
         """Probed anew only if the game has changed, by more than a factor on each cost."""
         if self._known is not None and not self.varies:
             return self._known[1]
-        source, precision = self.stepper.generator(0, "expansion"), self.stepper.precision
-        tries = torch.rand(len(self.point), _TRIES, generator=source, device=self.point.device)
-        seen = self._outputs(t, self.stride * (2 * tries.to(self.point) - 1)).movedim(-1, 0)
+        seen, precision = self._outputs(t, self._tries).movedim(-1, 0), self.stepper.precision
         if self._known is not None:
             before, known = self._known
             factor, alike = common_factor(before[..., -1], seen[..., -1], precision)
-            if alike & same(before[..., :-1], seen[..., :-1], precision):
+            if alike.all() & same(before[..., :-1], seen[..., :-1], precision).all():
                 parts = zip(self.layout.groups, known.parts, strict=True)
                 scaled = [p._replace(cost=p.cost.scaled(factor[g.players])) for g, p in parts]
                 return Model(scaled, known.means)

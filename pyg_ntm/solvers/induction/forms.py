@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyg_ntm.solvers.induction.layout import Map
+from pyg_ntm.solvers.induction.layout import Map, product
 
 _EIGH_BATCH = 4096  # matrices at a time, since a GPU's solver takes no huge batch
 _FEW_VECTORS = 32  # are all kept: finding that fewer would do means waiting for the device
@@ -48,7 +48,7 @@ class Quadratic(NamedTuple):
     def times(self, directions: Tensor) -> Tensor:
         """The curvature applied to `[n, r, K]`."""
         if self.signs is None:
-            return directions @ self.curve
+            return product(directions, self.curve)
         return (directions @ self.curve.mT * self.signs[:, None]) @ self.curve
 
     def through(self, map_: Map) -> "Quadratic":

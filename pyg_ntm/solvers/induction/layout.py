@@ -29,6 +29,13 @@ _LEAST_BALL = 2.5  # times the stencil
 _SIZES = np.array([1, 4, 6, 9, 12, 16, 20, 25, 32, 42, 56, 72, 96, *(2 ** np.arange(7, 31))])
 
 
+def product(rows: Tensor, matrices: Tensor) -> Tensor:
+    """`[n, r, K] @ [n or 1, K, L]`, by whichever operation is quickest for those sizes."""
+    if len(matrices) == 1:
+        return rows @ matrices[0]
+    return (rows.mT * matrices).sum(1, keepdim=True) if rows.shape[1] == 1 else rows @ matrices
+
+
 class Entries:
     """Finds numbers by (row, column) in a sparse table. A pair that is absent gives 0."""
 
@@ -83,7 +90,7 @@ class Map:
         """Linear forms `[n, r, rows]` in those variables, as forms `[n, r, ball + 1]`."""
         window = self.window
         if window.starts is None:
-            return forms @ (self.values[0] if len(self.values) == 1 else self.values)
+            return product(forms, self.values)
         table = forms.mT.flatten(0, 1).contiguous()
         out = embedding_bag(
             window.rows, table, window.starts, mode="sum", per_sample_weights=self.values

@@ -97,6 +97,7 @@ class QuadraticSweep:
         """Solve one step's game, and move the values back over it."""
         model = self.expander.at(step * self.stepper.h)
         stage = self.stage(model, self.values, centre, next_centre, self.stepper.decay)
+        self.values = stage.later  # so that no undiscounted copy takes memory meanwhile
         if self.layout.whole:
             gains = self._solve_whole(step, stage)
             values = self.evaluate(stage._replace(conditions={}), gains)[1]
@@ -263,9 +264,11 @@ class QuadraticSweep:
             # Only the last round needs the values, and it tends to be the same as a step later.
             residuals, values = self.evaluate(stage, gains, done == self._last_round)
             change = self.responses(inverses, residuals)
-            unsettled, unbounded = torch.stack(
-                [self._unsettled(gains, change), lost.any()]
-            ).tolist()
+            unsettled, unbounded = True, False
+            if done >= self._last_round - 1:  # to look is to wait for the device
+                unsettled, unbounded = torch.stack(
+                    [self._unsettled(gains, change), lost.any()]
+                ).tolist()
             if unbounded and not self.social and self.trouble is None:
                 self.trouble = Trouble(UNBOUNDED, step, int(lost.argmax()))
             if done == 0:

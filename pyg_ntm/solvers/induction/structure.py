@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model.distribution import StateDistribution
+from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.solvers.induction.domain import Domain
 
@@ -68,17 +69,17 @@ def probe_steps(stepper: Stepper) -> list[int]:
 
 
 def same(old: Tensor, new: Tensor, precision: float) -> Tensor:
-    """Whether two results `[paths, ...]` differ by no more than rounding."""
-    slack = _ROUNDING * precision * new.nan_to_num(0, 0, 0).abs().amax(0)
-    return (((new - old).abs() <= slack) | ~(old.isfinite() | new.isfinite())).all()
+    """Where two results `[paths, ...]` differ by no more than rounding, on all paths."""
+    old, new = old.nan_to_num(0, 0, 0), new.nan_to_num(0, 0, 0)
+    return (new - old).abs().amax(0) <= _ROUNDING * precision * new.abs().amax(0)
 
 
 def common_factor(old: Tensor, new: Tensor, precision: float) -> tuple[Tensor, Tensor]:
-    """For costs `[paths, N]`: each player's factor in `new = factor * old + constant`, and whether
-    that holds for all."""
+    """For costs `[paths, ...]`: the factor in `new = factor * old + constant`, and where there is
+    one."""
     apart, now = old - old[0], new - new[0]
     factor = ((apart * now).sum(0) / apart.square().sum(0)).nan_to_num(1.0)
-    return factor, same(new[0] + factor * apart, new, precision) & (factor != 0).all()
+    return factor, same(new[0] + factor * apart, new, precision) & (factor != 0)
 
 
 def measure(
@@ -86,6 +87,8 @@ def measure(
 ) -> Structure:
     stepper = distribution.stepper
     probe, kept = _Probe(distribution, strategy, domain, links), probe_steps(stepper)
+    if stepper.players * stepper.d > _ENTRIES:  # so many players make up for fewer points
+        kept = sorted({0, kept[len(kept) // 2]})
     changes: list[int] = []
     for first, following in zip(kept, [*kept[1:], stepper.steps], strict=True):
         ends = probe.point(first), probe.point(first)
@@ -164,20 +167,29 @@ class _Probe:
     @torch.no_grad()
     def changes(self, x: Tensor, action: Tensor) -> list[int]:
         """The steps at which the game differs from the step before, beyond a factor on a cost."""
-        stepper, x, action = self.stepper, x[:4], action[:4]
-        before, changed = stepper.move(0.0, x, action), [stepper.active.new_zeros(())]
+        stepper, x, action = self.stepper, paths_innermost(x[:3]), paths_innermost(action[:3])
+        zero = x.new_zeros(())
+        own = (*x.shape, stepper.noises) if stepper.mixes_noise else x.shape
+
+        def results(step: int) -> list[Tensor]:
+            move = stepper.move(step * stepper.h, x, action)
+            shapes = x.shape, own, x.shape, x.shape[:2]
+            return [(zero if p is None else p).expand(s) for p, s in zip(move, shapes, strict=True)]
+
+        rows, changed = [results(0)], [stepper.active.new_zeros(1)]
         for step in range(1, stepper.steps):
-            now, precision = stepper.move(step * stepper.h, x, action), stepper.precision
-            steady = same(before.mean, now.mean, precision)
-            for old, new in zip(before[1:3], now[1:3], strict=True):
-                if old is not None and new is not None:
-                    steady &= same(old, new, precision)
-                elif old is not new:
-                    steady &= False
-            self._note("varies_in_time", ~(steady & same(before.cost, now.cost, precision)))
-            changed.append(~(steady & common_factor(before.cost, now.cost, precision)[1]))
-            before = now
-        return torch.stack(changed).nonzero()[:, 0].tolist()
+            rows.append(results(step))
+            if len(rows) * x.numel() < _ENTRIES and step < stepper.steps - 1:
+                continue  # many steps of a small game are compared at once
+            *dynamics, cost = (torch.stack(part, 1) for part in zip(*rows, strict=True))
+            steady = [
+                same(part[:, :-1], part[:, 1:], stepper.precision) for part in (cost, *dynamics)
+            ]
+            self._note("varies_in_time", ~torch.stack([part.all() for part in steady]).all())
+            steady[0] = common_factor(cost[:, :-1], cost[:, 1:], stepper.precision)[1]
+            changed.append(~torch.stack([part.flatten(1).all(1) for part in steady]).all(0))
+            del rows[:-1]
+        return torch.cat(changed).nonzero()[:, 0].tolist()
 
     def dependence(self, t: float, x: Tensor, action: Tensor, cut: bool = True) -> None:
         """With `cut`, no derivative passes through a mean over the players."""
