@@ -30,6 +30,9 @@ class Branches:
     def __len__(self) -> int:
         return len(self.steps)
 
+    def __getitem__(self, which: slice) -> "Branches":
+        return Branches(self.steps[which], self.x[which])
+
     def __add__(self, other: "Branches") -> "Branches":
         steps = np.concatenate([self.steps, other.steps])
         order = np.argsort(steps, kind="stable")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.branches import Branches
-from pyg_ntm.evaluation.gradients import Classes
+from pyg_ntm.evaluation.classes import Classes
 from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.model.stepper import Stepper, Strategy, rollout
 

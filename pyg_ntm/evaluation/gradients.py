@@ -25,6 +25,7 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
 from pyg_ntm.evaluation.branches import Branches
+from pyg_ntm.evaluation.classes import Classes
 from pyg_ntm.evaluation.scales import Scales, signs
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.runtime import memory, seeds
@@ -48,15 +49,6 @@ def nudge(wanted: Tensor, below: Tensor, above: Tensor) -> Tensor:
 def _with_curvature(samples: np.ndarray) -> np.ndarray:
     """A curvature is needed far less exactly than a gradient."""
     return np.minimum(samples, np.maximum(samples // 4, _CURVATURE_SAMPLES))
-
-
-class Classes(NamedTuple):
-    """The players who are tested, and how they share rollouts and backward passes."""
-
-    players: Tensor  # their positions
-    colour: Tensor  # [N]: each one's class, and -1 for the rest
-    number: int
-    apart: bool  # whether each class has its own rollouts, and not only its own backward pass
 
 
 class Sums(NamedTuple):

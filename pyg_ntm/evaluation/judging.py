@@ -23,14 +23,14 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.best_response import best_response_steps
 from pyg_ntm.evaluation.branches import Branches, choose_steps, draw_branches, survey
+from pyg_ntm.evaluation.classes import Classes, colour_classes, usual_number
 from pyg_ntm.evaluation.far_bounds import better_bounds
-from pyg_ntm.evaluation.gradients import Classes, Sampler
+from pyg_ntm.evaluation.gradients import Sampler
 from pyg_ntm.evaluation.residual import Estimate, Evidence
 from pyg_ntm.evaluation.scales import BROKEN, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.evaluation.verdict import MARGIN, WORST, Verdict
 from pyg_ntm.graphs.laplacian import normalised_adjacency
-from pyg_ntm.graphs.neighbourhoods import clashes, colour
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
@@ -46,9 +46,9 @@ _FEWEST_BRANCHES, _BRANCHES_FOR_A_STEP = 12, 2  # in the first round: at least, 
 _FEW_STEPS = 32  # a game with fewer steps, or with no horizon, has as many branches as with these
 
 _CURVATURE_DOUBT, _CURVATURE_SAMPLES = 0.05, 8  # the relative variance that calls for this many
-_CLASH = 0.01  # a player's squared coupling to its own class, above which classes are doubled
 _CROWD = 2000  # players, among whom a few are always in doubt at first, mostly for nothing
 _THINNED = 24  # samples at a branch, above which fewer branches are kept
+_EVENLY, _SPARE = 0.3, 1.3  # the share of samples spread evenly; the margin on their number
 _MOST_COLOURS = 32
 _FROM_OTHERS = 0.01  # the most noise that others in a class add to a sample, as a residual
 _EXACT = 0.25  # of tol: at this standard error the estimate decides, however near tol it is
@@ -175,14 +175,11 @@ class _Test:
         return self._verdict()
 
     def _first_round(self, everyone: bool) -> tuple[_Round, Evidence]:
-        stepper, colours = self.stepper, _usual_colours(len(self.active))
-        each = (
-            2 * (2 + stepper.m) * (1 + _EXTRA_PASS * colours) * stepper.players * stepper.steps / 2
-        )
-        most = _BRANCHES_FOR_A_STEP * (
-            _FEW_STEPS if stepper.endless else max(stepper.steps, _FEW_STEPS)
-        )
-        count = int(min(max(_FIRST_ROUND / each, _FEWEST_BRANCHES), most))
+        stepper, colours = self.stepper, usual_number(len(self.active))
+        rollouts = 2 * (2 + stepper.m) * (1 + _EXTRA_PASS * colours)  # of a branch, about
+        affordable = _FIRST_ROUND / (rollouts * stepper.players * stepper.steps / 2)
+        most = _BRANCHES_FOR_A_STEP * max(stepper.steps * (not stepper.endless), _FEW_STEPS)
+        count = int(min(max(affordable, _FEWEST_BRANCHES), most))
         steps = choose_steps(stepper, count, self.seed)
         digits = {} if self.tol >= _FINEST_IN_FLOAT32 else {"cost_digits": 0.0}
         distribution, self.scales = take_stock(
@@ -208,6 +205,7 @@ class _Test:
     def _settle_mean(
         self, plan: _Round, evidence: Evidence, everyone: bool
     ) -> tuple[_Round, Evidence]:
+        """Rounds for everyone, until the mean is clearly within `tol` or clearly not."""
         first = plan
         while True:
             value, stderr, noise = (float(part) for part in self.mean)
@@ -236,22 +234,18 @@ class _Test:
         if stderr > sought and (stderr > 2 * noise or noise <= sought):
             more = min(max((stderr / sought) ** 2 - 1, 1), 3) * len(branches)
             branches = branches + self._fresh_branches(int(more))
-            return _Round(
-                branches, np.full(len(branches), max(plan.samples.mean(), least)), plan.classes
-            )
+            each = max(plan.samples.mean(), least)
+            return _Round(branches, np.full(len(branches), each), plan.classes)
         # A branch's noise falls as 1 / samples, so their sum of squares is least with this `need`.
         # A quiet branch may not have met its rare paths yet, and gets some in any case.
         noises = (evidence.direct.noise * self.per_size[self.active]).sum(-1)
-        each = (evidence.shares * noises.norm(dim=1)).cpu().numpy() * plan.samples + 1e-300
-        need = 0.7 * each ** (2 / 3) / (each ** (2 / 3)).mean() + 0.3
-        kept = np.linalg.norm(each / need) / np.linalg.norm(each / plan.samples)
-        samples = max(1.3 * kept * noise / sought, 2 * plan.samples.mean(), least) * need
+        single = (evidence.shares * noises.norm(dim=1)).cpu().numpy() * plan.samples + 1e-300
+        need = (1 - _EVENLY) * single ** (2 / 3) / (single ** (2 / 3)).mean() + _EVENLY
+        kept = np.linalg.norm(single / need) / np.linalg.norm(single / plan.samples)
+        samples = max(_SPARE * kept * noise / sought, 2 * plan.samples.mean(), least) * need
         if samples.mean() > _THINNED and len(branches) > 2 * _THINNED:
             # Where noise takes the work, a third of the states settle it for less.
-            branches, samples = (
-                Branches(branches.steps[::3], branches.x[::3]),
-                samples[::3] * 3**0.5,
-            )
+            branches, samples = branches[::3], samples[::3] * 3**0.5
         colours = min(2 * plan.classes.number, _MOST_COLOURS)
         if not self.scales.coupled and float(noises.mean()) * plan.samples.mean() > _FROM_OTHERS:
             colours = plan.classes.number  # the noise is the game's own
@@ -269,7 +263,7 @@ class _Test:
         while doubtful.any() and (everyone or not (sure and self._some_player_fails())):
             players = doubtful.nonzero()[:, 0]
             self.by_time = evidence.by_time((self.per_size * doubtful[:, None])[evidence.players])
-            if previous is not None and previous.steps:
+            if previous is not None and previous.steps and previous.h == self.stepper.h:
                 self.by_time[previous.steps] += self.by_time.sum() / len(previous.steps) + 1e-30
             value, stderr, noise = (part[players] for part in self.own)
             sought = ((value - self.limit).abs() / 3).clamp(min=self.limit / 4)
@@ -373,7 +367,7 @@ class _Test:
         edges = first + np.r_[0, np.flatnonzero(np.diff(batch)) + 1, last - first]
         for low, high in zip(edges[-2::-1].tolist(), edges[:0:-1].tolist(), strict=True):
             which, seed = slice(low, high), seeds.derive(self.seed, self.rounds, low)
-            branches = Branches(plan.branches.steps[which], plan.branches.x[which])
+            branches = plan.branches[which]
             sums = sampler.sums(branches, plan.samples[which], plan.classes, evidence.window, seed)
             evidence.add(which, best_response_steps(sums, self.stepper.bounds_actions))
             self.work += self._work(_Round(branches, plan.samples[which], plan.classes))
@@ -404,38 +398,8 @@ class _Test:
     def _adjacency(self) -> sp.csr_array:
         return normalised_adjacency(self.stepper.game.graph)
 
-    def _classes(self, players: Tensor, most: int, apart: bool = False) -> Classes:
-        """About `most` classes: up to twice that, if close neighbours would share one."""
-        scales, listed = self.scales, players.cpu().numpy()
-        shade = np.arange(len(listed))
-        if len(listed) > 2:
-            ties = self._adjacency
-            if len(listed) < self.stepper.players:
-                near = ties[listed]
-                ties = sp.csr_array(near[:, listed] + near @ near.T)
-                ties = sp.csr_array(ties - sp.diags_array(ties.diagonal()))
-            # A few players far apart hardly touch each other's costs, and can all share a class.
-            fewer = len(listed) < len(self.active) and not scales.coupled
-            for count in [c for c in (1, 2, 4) if fewer and c < most] + [
-                most,
-                most + 1,
-                most + 2,
-                2 * most,
-            ]:
-                shade = np.arange(len(listed)) if count >= len(listed) else colour(ties, count)
-                if clashes(ties, shade).max() <= _CLASH / (10 if count < most else 1):
-                    break
-        colours = torch.full_like(self.stepper.active, -1, dtype=torch.int64)
-        colours[players] = torch.as_tensor(shade, device=players.device)
-        count = int(shade.max()) + 1
-        apart |= (
-            count == 1
-            or self.stepper.players <= 4
-            or scales.coupled
-            or scales.steers_noise
-            or self.social
-        )
-        return Classes(players, colours, count, apart)
+    def _classes(self, players: Tensor, number: int, apart: bool = False) -> Classes:
+        return colour_classes(self.scales, self._adjacency, players, number, apart or self.social)
 
     def _tick(self) -> None:
         threads.adapt()
@@ -448,12 +412,7 @@ class _Test:
 
     def _verdict(self, complete: bool = True) -> Verdict:
         worst, value = self._worst(), self.own.value.clamp(min=0)
-        failing, doubtful = (
-            [i for i in figure.topk(min(_REMEMBERED, int(among.sum()))).indices.tolist()]
-            for among in (value > self.limit, (worst > self.limit) & (value <= self.limit))
-            for figure in [worst.where(among & value.isfinite(), -1.0)]
-        )
-        failing.sort(key=lambda player: -float(value[player]))
+        failing, bad = value > self.limit, worst > self.limit
         suspect = self.by_time > max(self.by_time.max() / 5, self.by_time.mean())
         return Verdict(
             max(float(self.mean.value), 0.0),
@@ -464,8 +423,8 @@ class _Test:
             self.cost,
             self.no_minimum,
             self.work,
-            failing,
-            doubtful,
+            _largest(value, failing),
+            _largest(worst, bad & ~failing),
             [] if self.stepper.endless else np.flatnonzero(suspect).tolist(),
             complete,
             self.seed,
@@ -473,6 +432,5 @@ class _Test:
         )
 
 
-def _usual_colours(players: int) -> int:
-    """Many players average out what few classes leave, and make every rollout dear."""
-    return min(players, 16 if players <= 16 else 8 if players <= 400 else 4)
+def _largest(figures: Tensor, among: Tensor) -> list[int]:
+    return figures.where(among, -1.0).topk(min(_REMEMBERED, int(among.sum()))).indices.tolist()

@@ -73,7 +73,7 @@ def _ends(
     steps = steps[:: -(-len(steps) // (2 * segments))]
     for step in steps:
         x = displace.beside(step, strategy, -(-2 * segments // len(steps))).to(stepper.dtype)
-        t = min(step, stepper.steps - 1) * stepper.h
+        t = min(step, distribution.stepper.steps - 1) * stepper.h
         action = stepper.act(strategy, t, x)
         draws = torch.randn(action.shape, generator=source, device=x.device, dtype=x.dtype)
         action = action + draws * (distribution.action_spread + distribution.action_scale)

@@ -72,7 +72,7 @@ class Verdict:
                 f"the residual of {_players(self.failing, names)} is over {WORST} times "
                 f"tol={tol:g}, at up to {float(self.players[self.failing[0]]):.2g}"
             )
-        if self.doubtful:
+        if self.doubtful and self.value <= tol:
             parts.append(
                 f"the test could not tell whether the residual of {_players(self.doubtful, names)} "
                 f"is within {WORST} times tol={tol:g}"

@@ -22,7 +22,14 @@ from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers import diagnosis
 
 _START = np.zeros(1, int)
-_PROBED_PATHS = 16
+_PROBED_PATHS, _EARLY_STEPS = 16, 100
+
+
+def _shortened(stepper: Stepper, steps: int) -> Stepper:
+    """Without a horizon, a rough check need not follow the paths as far as the test does."""
+    if not stepper.endless or stepper.steps <= steps:
+        return stepper
+    return Stepper(stepper.game, steps, stepper.h, stepper.dtype)
 
 
 @contextmanager
@@ -38,6 +45,7 @@ def _noting_failure(what: str, notes: list[str]) -> Iterator[None]:
 def warn_early(stepper: Stepper, strategy: Strategy, seed: int) -> set[str]:
     """Warn of jumps and missing gradients near any `strategy`, and return the headlines."""
     found: list[str] = []
+    stepper = _shortened(stepper, _EARLY_STEPS)
     with _noting_failure("the gradients", []):  # the solve itself will name what is wrong
         found = gradient_warnings(stepper, survey(stepper, strategy, _START, seed), strategy, seed)
     for warning in found:
@@ -61,7 +69,9 @@ def conclude(
     with _noting_failure("the time step", notes):
         if deadline is not None and time.monotonic() > deadline:
             raise TimeoutError("the time limit came first")
-        distribution, scales = take_stock(stepper, strategy, _START, seed, social)
+        distribution, scales = take_stock(
+            _shortened(stepper, stepper.steps // 2 + 1), strategy, _START, seed, social
+        )
         # The answer leads to other states than the strategy that the solve began with.
         with _noting_failure("the gradients", notes):
             notes += gradient_warnings(stepper, distribution, strategy, seed)
