@@ -40,7 +40,10 @@ def list_readings(table: Table) -> Iterator[Reading]:
         else:
             pairs = {headings.named_ends(header, width, table.options.columns): 0}
         telling = any(map(headings.names_no_player, filter(None, header)))
-        says = 8 if headings.known_ends(header) else 7 if headings.twins(header) else 2 * telling
+        paired = len(header) > 3 and headings.twins(
+            header
+        )  # `id,friend1,friend2` lists neighbours.
+        says = 8 if headings.known_ends(header) else 7 if paired else 2 * telling
         for (a, b), points in pairs.items():
             meaning = f"edges such as {listed(body.rows[-1][a : a + 1] + body.rows[-1][b : b + 1])}"
             asked: dict[str, Any] = {"format": "edgelist", "columns": f"{a + 1},{b + 1}"}

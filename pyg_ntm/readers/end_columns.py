@@ -105,7 +105,10 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     # Where nothing else tells, the ends are the first two columns that may hold names.
     lead, one, two = (columns[k] for k in range(3))
     paired = [pair for pair in twins(header) if max(pair) in columns]
-    if lead.worded and lead.names & one.names:  # Then a later pair of numbers describes the ends.
+    # If the first two columns look like ends, a later pair of numbers only describes those.
+    repeats = len(set(zip(lead.cells, one.cells, strict=True))) < 0.9 * len(rows)
+    recur = [len(column.names) < len(rows) and not repeats for column in (lead, one)]
+    if (lead.worded or recur[0]) if lead.names & one.names else (lead.worded and all(recur)):
         paired = [pair for pair in paired if min(pair) < 2 or columns[pair[0]].worded]
     named_next = lead.whole and one.worded and one.names & two.names
     dated = (named_next or (header and lead.doubt >= 6)) and not lead.names & one.names

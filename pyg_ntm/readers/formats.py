@@ -57,7 +57,7 @@ _FOREIGN = {
     "MATPOWER": re.compile(r"(?:[^\n]*\n){0,200}?\s?(?:function mpc\b|mpc\.\w+ *=)"),
     "IEEE Common Data Format": re.compile(r"[^\n]*\nBUS DATA FOLLOWS"),
     "PSS/E": re.compile(r"(?is).*\n *0 */ *end of (?:bus|system-wide) data"),
-    "EPANET and SWMM": re.compile(r"(?is)\s*[\[;].*\[(?:junctions|pipes|conduits)\]"),
+    "EPANET and SWMM": re.compile(r"(?ims).*^\[(?:junctions|pipes|conduits)\]\s*$"),
     "TSPLIB": re.compile(r"(?s)\s*NAME *:.*\nEDGE_WEIGHT_TYPE"),
     "GeoJSON": re.compile(r'(?s)\s*\{.{0,999}"type"\s*:\s*"FeatureCollection"'),
 }
@@ -80,10 +80,12 @@ def file_edges(path: Any, weight: Any, options: Options) -> Edges:
     if not text or text.isspace():
         raise ValueError("the file is empty: a graph needs at least one player")
     name = options.format or _find_format(Path(path), text, options)
+    for_tables = [keyword for keyword in _TABLE_OPTIONS if getattr(options, keyword) is not None]
+    if for_tables and name in ("gal", "gwt", "tntp") and not options.format:
+        name = None  # Below their first lines these are tables, and may be read as such.
     if name in _READERS:
-        for keyword in _TABLE_OPTIONS:
-            if getattr(options, keyword) is not None:
-                raise ValueError(f"{options.flag(keyword)} is for tables only: leave it out")
+        if for_tables:
+            raise ValueError(f"{options.flag(for_tables[0])} is for tables only: leave it out")
         edges = _READERS[name](text, weight)
     else:
         edges = table_edges(text_table(text, replace(options, format=name), known_ends))
@@ -94,7 +96,8 @@ def file_edges(path: Any, weight: Any, options: Options) -> Edges:
 def _find_format(path: Path, text: str, options: Options) -> str | None:
     """The format by content, or failing that by name. None stands for a table."""
     start = text[:100_000]
-    foreign = [name for name, signature in _FOREIGN.items() if signature.match(start)]
+    body = start.split("\n", options.skip_rows or 0)[-1]
+    foreign = [name for name, signature in _FOREIGN.items() if signature.match(body)]
     for name, signature in _SIGNATURES.items():
         if signature.match(start) and not foreign:
             return name

@@ -68,6 +68,7 @@ def _require(promised: int, found: int, noun: str) -> None:
 def _links(lines: list[tuple[int, list[str]]], size: int, keys: Any, weight: Any) -> Edges:
     """Two ends and then the values of `keys` on each line, among `size` nodes."""
     check_size(size)
+    weight = {str(column): key for column, key in enumerate(keys, 3)}.get(str(weight), weight)
     records, named = Records(weight), dict.fromkeys(end for _, row in lines for end in row[:2])
     for line, row in lines:
         if len(row) < 3:

@@ -124,7 +124,9 @@ def _lone_row_points(first: Row, below: list[Row]) -> float:
     words = [plain(cell) for cell in (*first, "")[:2]]
     if all(_shape(cell) in shapes for cell in first[:2]) and first[:2] not in _LETTERS:
         return -10
-    if twins(first) or all(_NUMBERED.fullmatch(w) or names_no_player(w) for w in words):
+    if twins(tuple("x" + word for word in words)) or all(
+        _NUMBERED.fullmatch(w) or names_no_player(w) for w in words
+    ):
         return 3
     if any(others[cell] for cell in first[2:]):
         return -10

@@ -38,6 +38,8 @@ def both_ways(edges):
         ("line,near,far/1,2,3/2,3,1/3,1,4/4,4,2/5,3,4", "2-3 3-1 1-4 4-2 3-4"),
         # Pairs that describe the ends.
         ("firm,peer,k1,k2/a,b,1,2/b,c,2,3/c,a,3,1", "a-b b-c c-a"),
+        ("firm,bank,q1,q2/a,x,1,2/a,y,2,3/b,x,3,1", "a-x a-y b-x"),
+        ("who,whom,v0,v1/1,2,5,8/1,3,8,7/2,3,8,6", "1-2 1-3 2-3"),
         ("lat1,lat2,city1,city2/1.5,2.5,a,b/2.5,3.5,b,c", "a-b b-c"),
         # An empty last column.
         ("name,bus0,bus1,net/0,Ash,Elm,/1,Elm,Oak,/2,Oak,Fir,", "Ash-Elm Elm-Oak Oak-Fir"),
@@ -145,6 +147,10 @@ def test_gwt_keeps_directions_weights_and_islands(read):
     text = "0 4 regions.shp CODE/1 2 0.5/2 1 0.25/2 4 1.5"
     found, names, _ = read(text, weight=True, directed=True)
     assert (found, names) == ({"1-2": 0.5, "2-1": 0.25, "2-4": 1.5}, ["1", "2", "3", "4"])
+    assert (
+        read(text, weight=3, directed=True, skip_rows=1)[0]
+        == read(text, weight=3, directed=True)[0]
+    )
     assert "states 4 nodes" in read("4/a b 1/b a 1", "regions.gwt")[2]
 
 
