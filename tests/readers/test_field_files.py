@@ -38,7 +38,7 @@ def both_ways(edges):
         ("line,near,far/1,2,3/2,3,1/3,1,4/4,4,2/5,3,4", "2-3 3-1 1-4 4-2 3-4"),
         # Pairs that describe the ends.
         ("firm,peer,k1,k2/a,b,1,2/b,c,2,3/c,a,3,1", "a-b b-c c-a"),
-        ("firm,bank,q1,q2/a,x,1,2/a,y,2,3/b,x,3,1", "a-x a-y b-x"),
+        ("firm,bank,q1,q2/a,x,1,5/a,y,2,7/b,x,3,9", "a-x a-y b-x"),
         ("who,whom,v0,v1/1,2,5,8/1,3,8,7/2,3,8,6", "1-2 1-3 2-3"),
         ("lat1,lat2,city1,city2/1.5,2.5,a,b/2.5,3.5,b,c", "a-b b-c"),
         # An empty last column.
