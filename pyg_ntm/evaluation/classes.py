@@ -10,6 +10,7 @@ from torch import Tensor
 from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.graphs.neighbourhoods import clashes, colour
 
+FEWEST_CLASSES = 4  # for everyone at once
 _CLASH = 0.01  # a player's squared coupling to its own class, above which classes are added
 _FEW_PLAYERS = 4  # for whom a longer batch costs less than another backward pass
 
@@ -23,7 +24,7 @@ class Classes(NamedTuple):
 
 def usual_number(players: int) -> int:
     """Many players average out what few classes leave, and make every rollout dear."""
-    return min(players, 16 if players <= 16 else 8 if players <= 400 else 4)
+    return min(players, 16 if players <= 16 else 8 if players <= 400 else FEWEST_CLASSES)
 
 
 def colour_classes(

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.best_response import best_response_steps
 from pyg_ntm.evaluation.branches import Branches, choose_steps, draw_branches, survey
-from pyg_ntm.evaluation.classes import Classes, colour_classes, usual_number
+from pyg_ntm.evaluation.classes import FEWEST_CLASSES, Classes, colour_classes, usual_number
 from pyg_ntm.evaluation.far_bounds import better_bounds
 from pyg_ntm.evaluation.gradients import Sampler
 from pyg_ntm.evaluation.residual import Estimate, Evidence
@@ -248,7 +248,8 @@ class _Test:
             branches, samples = branches[::3], samples[::3] * 3**0.5
         colours = min(2 * plan.classes.number, _MOST_COLOURS)
         if not self.scales.coupled and float(noises.mean()) * plan.samples.mean() > _FROM_OTHERS:
-            colours = plan.classes.number  # the noise is the game's own
+            colours = plan.classes.number  # the noise is the game's own, and not the others'
+            colours = colours if colours == len(self.active) else min(colours, FEWEST_CLASSES)
         return _Round(branches, samples, self._classes(self.active, colours, plan.classes.apart))
 
     def _settle_players(
@@ -256,6 +257,8 @@ class _Test:
     ) -> None:
         """Rounds for the doubtful alone, at fresh states: one unlucky state condemns nobody."""
         doubtful = self._doubtful(everyone)
+        # However dear the mean was, a single player takes more rollouts than the mean of many.
+        self.budget = max(self.budget, _FIRST_ROUNDS * self.work * (self.effort >= 1))
         if previous is not None and evidence.window > 1:
             doubtful[previous.failing + previous.doubtful] = True
         # Among many players, some have the luck that their noise looks like a fault.
@@ -412,7 +415,7 @@ class _Test:
 
     def _verdict(self, complete: bool = True) -> Verdict:
         worst, value = self._worst(), self.own.value.clamp(min=0)
-        failing, bad = value > self.limit, worst > self.limit
+        failing, bad = value - 2 * self.own.stderr > self.limit, worst > self.limit
         suspect = self.by_time > max(self.by_time.max() / 5, self.by_time.mean())
         return Verdict(
             max(float(self.mean.value), 0.0),

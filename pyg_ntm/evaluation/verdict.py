@@ -27,8 +27,8 @@ class Verdict:
         no_minimum: A player and a time at which its cost curves downwards in its own action, or
             falls without end, or is lower at a bound.
         work: The states simulated, counted once for each step.
-        failing: The players whose figures are above `WORST` times `tol`, the worst first.
-        doubtful: Those whose figures are below that, but without the `MARGIN`.
+        failing: The players whose figures are surely above `WORST` times `tol`, the worst first.
+        doubtful: The others who do not pass.
         steps: Where most of their residual lies, or else most of the mean's.
         complete: Whether every step was looked at before the deadline.
         seed: That of the states and the noise, with which a later test looks there again.
