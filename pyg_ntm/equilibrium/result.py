@@ -111,7 +111,7 @@ class Equilibrium(Solution):
 
     def _stepper(self, dtype: torch.dtype) -> Stepper:
         key = dtype, self._differentiable
-        if key not in self._steppers:
+        if key not in self._steppers or self._differentiable:  # a backward pass frees its graph
             with torch.inference_mode(False):
                 self._steppers[key] = Stepper(self._game, self.steps, self.dt, *key)
         return self._steppers[key]

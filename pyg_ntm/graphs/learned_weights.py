@@ -3,8 +3,13 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
+
+from pyg_ntm.runtime import memory
+
+_PARTS = 8  # of a batch: how much is gathered along edges at once, so that it stays in the cache
 
 
 def merged_weights(given: Tensor, ends: np.ndarray, edges: np.ndarray, directed: bool) -> Tensor:
@@ -15,15 +20,29 @@ def merged_weights(given: Tensor, ends: np.ndarray, edges: np.ndarray, directed:
     """
     size = int(ends.max(initial=0)) + 1
     keys, position = np.unique(ends[0] * size + ends[1], return_inverse=True)
-    sums = given.new_zeros(len(keys), dtype=torch.float64)
-    sums = sums.index_add(0, torch.from_numpy(position).to(sums.device), given.double().flatten())
+    listed = np.arange(len(position))
+    summing = sp.csr_array((np.ones(len(listed)), (position, listed)))
+    sums = summing @ given.detach().cpu().double().numpy().ravel()
+    wanted = np.stack([a * size + b for a, b in ([edges] if directed else [edges, edges[::-1]])])
+    found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+    weights = np.where(keys[found] == wanted, sums[found], -np.inf)
+    largest = weights == weights.max(0)
+    entries = (largest / largest.sum(0))[largest], (largest.nonzero()[1], found[largest])
+    matrix = sp.csr_array(entries, shape=(edges.shape[1], len(keys))) @ summing
+    return _Linear.apply(given.double().flatten(), matrix)
 
-    def along(source: np.ndarray, target: np.ndarray) -> Tensor:
-        found = np.searchsorted(keys, source * size + target).clip(max=len(keys) - 1)
-        is_given = torch.from_numpy(keys[found] == source * size + target).to(sums.device)
-        return sums[torch.from_numpy(found).to(sums.device)].where(is_given, -torch.inf)
 
-    return along(*edges) if directed else torch.maximum(along(*edges), along(*edges[::-1]))
+class _Linear(torch.autograd.Function):
+    """A SciPy matrix times a vector. It saves no tensor, so a backward pass may be repeated."""
+
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, matrix: sp.sparray) -> Tensor:
+        ctx.matrix = matrix
+        return torch.from_numpy(matrix @ vector.numpy(force=True)).to(vector.device)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _Linear.apply(grad, ctx.matrix.T), None
 
 
 def laplacian_entries(index: Tensor, weight: Tensor, size: int) -> Tensor:
@@ -60,32 +79,28 @@ class _ZeroProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(entries: Tensor, x: Tensor, source: Tensor, target: Tensor) -> Tensor:
-        return torch.zeros_like(x)
+        return x.new_zeros(()).expand_as(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         entries, x, source, target = ctx.saved_tensors
         by_entries = by_x = None
         if ctx.needs_input_grad[0]:
-            by_entries = (_rows(grad)[target] * _rows(x)[source]).sum(1)
+            left, right = _rows(grad), _rows(x)
+            edges = max(memory.batch_elements(x.device) // _PARTS // left.shape[1], 1)
+            parts = zip(target.split(edges), source.split(edges), strict=True)
+            by_entries = torch.cat(
+                [(left.index_select(0, i) * right.index_select(0, j)).sum(1) for i, j in parts]
+            )
         if ctx.needs_input_grad[1] and torch.is_grad_enabled():  # 0, unless it is differentiated
             by_x = _ZeroProduct.apply(entries, grad, target, source)
         return by_entries, by_x, None, None
 
-    @staticmethod
-    def jvp(ctx: Any, by_entries: Tensor, by_x: Tensor, *_: Any) -> Tensor:
-        entries, x, source, target = ctx.saved_tensors
-        terms = by_entries[:, None] * _rows(x)[source]
-        change = terms.new_zeros(x.shape[1], terms.shape[1]).index_add(0, target, terms)
-        change = change.view(*x.shape[1:], len(x)).movedim(-1, 0)
-        return change + _ZeroProduct.apply(entries, by_x, source, target)
-
 
 def _rows(x: Tensor) -> Tensor:
     """`[paths, N, ...]` as `[N, the rest]`."""
-    return x.movedim(0, -1).reshape(x.shape[1], -1)
+    return x.movedim(0, -1).reshape(x.shape[1], -1).contiguous()

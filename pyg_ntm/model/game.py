@@ -174,8 +174,10 @@ class Game:
 
         Where degrees differ, it is not zero on equal states; ``x - neighbour_mean(x)`` is.
         """
-        product = dynamics.apply_laplacian(self._laplacian, x)
-        return self._by_weights(product, x, learned_weights.laplacian_entries)
+        return dynamics.apply_laplacian(self._laplacian_product, x)
+
+    def _laplacian_product(self, x: Tensor) -> Tensor:
+        return self._by_weights(self._laplacian(x), x, learned_weights.laplacian_entries)
 
     def neighbour_mean(self, x: Tensor) -> Tensor:
         """The mean of ``[paths, N, ...]`` over each node's neighbours, by the edges' weights.

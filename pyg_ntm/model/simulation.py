@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # Each chunk of paths has its own stream of noise, so another size would change every seed's paths.
 _STATES_IN_A_CHUNK = 2**20
 _MOST_STATES_ON_THE_GRAPH = 2**15  # of a step; beyond this, the backward pass takes it again
+_STEPS_BETWEEN_TRIMS = 4
 _PATHS_FOR_BOUNDS = 16
 _QUANTILES = {"q05": 0.05, "q95": 0.95}
 
@@ -162,11 +163,13 @@ def _entries(
     def play(number: int, x: Tensor, draws: tuple[Tensor, Tensor]) -> Step:
         return next(rollout(stepper, strategy, x, lambda _: draws, number))
 
-    if stepper.differentiable and x.numel() > _MOST_STATES_ON_THE_GRAPH:
+    if is_replayed := stepper.differentiable and x.numel() > _MOST_STATES_ON_THE_GRAPH:
         play = functools.partial(checkpoint, play, use_reentrant=False)
     for row, number in enumerate(range(first, stepper.steps)):
         stepper.check_bounds(number * stepper.h, x)
         step = play(number, x, noise(number))
+        if is_replayed and number % _STEPS_BETWEEN_TRIMS == 0:
+            memory.trim()
         x = step.after
         if row < kept:
             yield "x", row, step.x

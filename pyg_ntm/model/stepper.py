@@ -41,6 +41,20 @@ class Move(NamedTuple):
         return self.cost + sum(part.flatten(2).sum(2) for part in self[:3] if part is not None)
 
 
+class _Decay(torch.autograd.Function):
+    """`exp(-rate * h)`. It saves no tensor, so a backward pass may be repeated."""
+
+    @staticmethod
+    def forward(ctx: Any, rate: Tensor, h: float) -> Tensor:
+        ctx.inputs = rate, h
+        return torch.exp(-rate * h)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        rate, h = ctx.inputs
+        return -h * grad * torch.exp(-rate * h), None
+
+
 class Stepper:
     """States are `[paths, N, d]` and actions `[paths, N, m]`, with any strides.
 
@@ -80,7 +94,7 @@ class Stepper:
         with torch.set_grad_enabled(differentiable):
             self.game = (game if differentiable else game._detached()).to(dtype=self.game_dtype)
             if differentiable and declared.discount_tensor is not None:
-                self.decay = torch.exp(-declared.discount_tensor.to(self.device, dtype) * self.h)
+                self.decay = _Decay.apply(declared.discount_tensor.to(self.device, dtype), self.h)
             limits = dynamics.action_limits(game, detach=not differentiable)
             # `[N, m]`, the constant bounds on actions, both 0 at a passive node; and `[N, d]`.
             self.low, self.high = self._box(limits, game.action_shape)

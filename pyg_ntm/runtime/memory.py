@@ -68,6 +68,12 @@ def return_gaps(x: torch.Tensor, step: int) -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def trim() -> None:
+    """Give the heap's free pages back, where an autograd graph's small nodes pin large gaps."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def reusing_large_blocks(block: int) -> Iterator[None]:
     """Keep freed tensors of `block` bytes for reuse, where glibc would return each to the system.

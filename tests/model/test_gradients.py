@@ -59,6 +59,18 @@ def test_a_simulation_is_differentiable_in_all_that_a_game_is_given(family):
     assert gradcheck(cost, inputs, eps=1e-4, atol=1e-3, rtol=1e-2)
 
 
+def test_one_game_serves_many_backward_passes():
+    weights, rate = WEIGHTS.float().requires_grad_(), torch.tensor(0.2, requires_grad=True)
+    graph = as_graph(Data(edge_index=EDGES, edge_weight=weights, num_nodes=6), weight=True)
+    game = LinearQuadratic(graph, a=[rate] * 6, discount=rate, spread=rate)
+    eq = pyg_ntm.solve(game, steps=20, seed=0, differentiable=True)
+    first, second = (
+        torch.autograd.grad(eq.simulate(4, seed=0).cost.sum(), (weights, rate)) for _ in range(2)
+    )
+    assert first[0].any() and first[1] != 0
+    assert_close(first, second)
+
+
 def test_a_solver_sees_constants_unless_it_asks():
     game = LinearQuadratic(nx.path_graph(2), sigma=torch.tensor(0.3, requires_grad=True))
     assert Stepper(game, 3, differentiable=True).uses_gradients
