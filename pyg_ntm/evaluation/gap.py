@@ -31,7 +31,7 @@ _EVERYONE_UP_TO = 100  # players; each of them then deviates alone
 _HUBS, _SAMPLE = 3, 24
 # Budgets, in states counted once for each step: for a round of training, and for the measuring.
 _TRAINING, _MEASURING = 5_000_000, 40_000_000
-_PLAIN_BULK, _MOST_BULK = 12, 100  # with a bulkier strategy a state counts for more, in proportion
+_PLAIN_BULK, _MOST_BULK = 8, 100  # with a bulkier strategy a state counts for more, in proportion
 _IN_A_BATCH = 2**13  # states of one path, over the classes that are trained together
 _OFFSET = 100  # a cost this many times its own variation needs float64
 _BLOWN = "the states or costs blow up under this strategy: check it, or raise steps"
@@ -143,7 +143,7 @@ def _respond(
     size, count = stepper.players * stepper.d, int(colours.max()) + 1
     weight = min(max(scales.bulk, _PLAIN_BULK), _MOST_BULK) / _PLAIN_BULK
     work = int(count * size * stepper.steps * weight)  # of one path for each class
-    training = min(max(_TRAINING // work, 32 if work > _TRAINING else 128), 2048)
+    training = min(max(_TRAINING // work, 32 if work > _TRAINING else 96), 2048)
     rounds = min(max(6 * _TRAINING // (training * work), 4), 16)
     measuring = paths or min(max(_MEASURING // work, 64), 2**16)
     batches = math.ceil(count / max(_IN_A_BATCH // size, 1))

@@ -28,6 +28,7 @@ _UNSTABLE = 0.3  # above this, it is
 _FEWEST_DOUBLED = 8  # steps
 _WORK = 25_000  # states, counted once for each step, in one grid's paths
 _FEWEST_PATHS, _MOST_PATHS = 6, 2048
+_OF_THE_RANGE = 1 / 6  # near a wave's variance; a brief transient's own is far less
 _SIGNIFICANT = 2  # standard errors: a smaller coefficient of the correction is taken for noise
 
 
@@ -274,8 +275,8 @@ class _Change:
 
     @property
     def size(self) -> Tensor:
-        """The variance at one time, plus the square of half the range of the mean."""
-        return self.sums[1] / self.weight + (self.most - self.least).square() / 4
+        """The variance at one time, plus a share of the squared range of the mean."""
+        return self.sums[1] / self.weight + (self.most - self.least).square() * _OF_THE_RANGE
 
     @property
     def total_square(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyg_ntm.evaluation.best_response import Steps
 from pyg_ntm.evaluation.branches import Branches
 from pyg_ntm.evaluation.verdict import WORST
+from pyg_ntm.model.distribution import middle
 from pyg_ntm.model.stepper import Stepper
 
 _STATES_FOR_A_STEP = 4  # how many branches' windows hold a step, on average
@@ -43,7 +44,7 @@ class Evidence:
         self, stepper: Stepper, branches: Branches, samples: np.ndarray, players: Tensor
     ) -> None:
         self.stepper, self.branches, self.players = stepper, branches, players
-        self.many = torch.as_tensor(samples >= _MANY, device=stepper.device)[:, None]
+        self.many = samples >= _MANY
         gap = int(np.diff(np.r_[branches.steps, stepper.steps]).max())
         wide = math.ceil(_STATES_FOR_A_STEP * stepper.steps / len(branches))
         self.window = 1 if stepper.endless or gap == 1 else max(gap, wide)
@@ -87,10 +88,12 @@ class Evidence:
 
     def _estimate(self, square: Tensor, noise: Tensor, known: Tensor, limit: float) -> Estimate:
         """The weighted mean over the branches, which are in order of time."""
-        # On a knife's edge between two outcomes, noise would hide what all the other states show.
-        usual = noise.where(known, torch.nan).nanmedian(0).values.nan_to_num(0)
-        bearable = (square / 3).maximum(2 * usual).clamp(min=_MUTED * limit)
-        weights = self.shares[:, None] * known / (1 + (self.many * noise / bearable).square())
+        weights = self.shares[:, None] * known
+        if self.many.any():
+            # On a knife's edge between two outcomes, noise would hide what other states show.
+            bearable = (square / 3).maximum(2 * middle(noise)).clamp(min=_MUTED * limit)
+            many = torch.as_tensor(self.many[:, None], device=noise.device)
+            weights = weights / (1 + (many * noise / bearable).square())
         weights = weights / weights.sum(0).clamp(min=1e-300)
         # Branches are spread evenly in time, so only differences between neighbours are chance.
         chance = ((weights[1:] * weights[:-1]) * square.diff(dim=0).square()).sum(0) / 2

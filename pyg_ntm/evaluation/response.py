@@ -241,7 +241,7 @@ class Responders:
         self, most: int, exactly: bool, advance: Callable[[float], None]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each player's mean saving, its standard error, and its cost."""
-        parts, done, wanted = [], 0, most if exactly else min(most, 8 * _FIRST_PATHS)
+        parts, done, wanted = [], 0, most if exactly else min(most, 4 * _FIRST_PATHS)
         while True:
             for paths in self._chunks(wanted - done, "measure", done):
                 parts.append(self._savings(paths))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game, check_game
-from pyg_ntm.model.grid import time_grid
+from pyg_ntm.model.grid import DEFAULT_STEPS, time_grid
 from pyg_ntm.model.shapes import by_feature, check_result, probe_paths
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, Strategy
@@ -25,7 +25,9 @@ def stepper_for(game: Game, strategy: Any, steps: int, dt: float | None) -> Step
     game = check_game(game)
     if dt is None and math.isinf(game.horizon) and isinstance(_owner(strategy), Solution):
         dt = _owner(strategy).dt
-    return Stepper(game, *time_grid(game, steps if dt is None else None, dt))
+    # The default is no request for that many steps, which a game in periods would refuse.
+    given = dt is None and steps != DEFAULT_STEPS
+    return Stepper(game, *time_grid(game, steps if given else None, dt))
 
 
 def as_strategy(stepper: Stepper, strategy: Any) -> Strategy:

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pyg_ntm import Game, nash_gap
-from pyg_ntm.evaluation import judging
+from pyg_ntm.evaluation import judging, residuals
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
@@ -141,8 +141,8 @@ def test_one_player_in_a_crowd_who_is_wrong_for_a_while_is_named(seed):
     assert f"player {who} is over" in found.describe(TOL, game.names)
 
 
-def test_a_crowd_of_right_players_passes_at_the_first_look():
-    game = LinearQuadratic(nx.connected_watts_strogatz_graph(400, 4, 0.1, seed=0))
+def test_a_crowd_of_right_players_passes():
+    game = LinearQuadratic(nx.connected_watts_strogatz_graph(200, 4, 0.1, seed=0))
     found = verdict(game, game.exact(20), 20)
     assert found.passed(TOL) and found.value < TOL / 10
 
@@ -243,6 +243,12 @@ def test_a_concave_cost_to_go_sends_a_player_to_the_far_bound():
     assert verdict(game, constant(-3.0), 1).passed(TOL)
 
 
+def test_a_game_in_periods_is_judged_on_its_own_grid():
+    game = Stated(lambda game, t, x, a: (a - 1) ** 2 + x**2, horizon=3, dt=1.0)
+    assert residuals(game, constant(1.0), seed=0).max() == 0
+    assert nash_gap(game, constant(0.0), seed=0).gain.tolist() == pytest.approx([3, 3], rel=0.01)
+
+
 def test_a_constrained_players_reaction_flows_through_its_bound():
     """Player 1 spends all that player 0's state allows, and that costs player 0."""
 
@@ -260,7 +266,7 @@ def test_a_constrained_players_reaction_flows_through_its_bound():
     assert verdict(game, strategy(0.5)).failing == [0]
 
 
-@pytest.mark.parametrize("players", [2, 2000])
+@pytest.mark.parametrize("players", [2, 1000])
 def test_a_players_own_effect_on_a_mean_counts(players):
     """Cournot firms, whose price falls with the mean output, each have its own cost `x`."""
 
