@@ -65,11 +65,6 @@ class StateDistribution:
         """The actions' root mean square."""
         return torch.hypot(self.action_mean, self.action_spread)
 
-    def widen(self, x: Tensor, amount: float, generator: torch.Generator) -> Tensor:
-        """`x` moved at random by about `amount` of the spread, within the bounds on states."""
-        noise = torch.randn(*x.shape[1:], len(x), generator=generator, device=x.device)
-        return self.shift(x, amount * noise.movedim(-1, 0).to(x.dtype))
-
     def shift(self, x: Tensor, by: Tensor) -> Tensor:
         """`x` moved by `by` spreads. A logged state's distance to its boundary is scaled."""
         by, transform = by * self.spread.to(x.dtype), self.transform
@@ -216,7 +211,7 @@ def _transform(
     least, most = extremes[0].amin(0), extremes[1].amax(0)
     scale = _action_scale(stepper, x, action, (most - least).maximum(1e-2 * most.abs()))
     shares = torch.rand(action.shape, generator=stepper.generator(0), device=x.device) - 0.5
-    action = stepper.allowed(action + 1e-2 * _filled(scale) * shares)
+    action = (action + 1e-2 * _filled(scale) * shares).clamp(stepper.low, stepper.high)
     boundary, width, limits = torch.zeros_like(least), torch.zeros_like(least), []
     for side, nearest in zip((-1, 1), extremes, strict=True):
         place, logged = find_boundary(stepper, x, action, side)

@@ -203,7 +203,7 @@ class Adjoint:
             if not change.norm() > _MULTIPLIERS * sweep.accuracy * found.norm():
                 break
             found = mixer.next(found, change)
-        return found + change
+        return found + sweep.damping * change
 
     def _by_parameters(self, t: float, cotangents: list[Tensor]) -> list[Tensor]:
         with torch.enable_grad():

@@ -11,7 +11,8 @@ from pyg_ntm.solvers.induction.operating_point import MOST_WHOLE, OperatingPoint
 from pyg_ntm.solvers.induction.structure import hops
 
 _ALWAYS_WHOLE = 80  # states, up to which every value is kept on all of them
-_WHOLE_WITH_MEANS = 200  # the same in a game with means, on which a few players have much effect
+# The same in a game with means, on which a few players have much effect: at first, and later.
+_WHOLE_WITH_MEANS = 200, 400
 _CROWDED = 1 / 8  # of all pairs of players: with more links than this, balls would save nothing
 _LEAST_BALL, _MOST_BALL = 16, 72  # nodes
 # The entries in all players' values, which set the balls' size between those two.
@@ -37,7 +38,7 @@ def ball_sizes(job: Job, point: OperatingPoint, level: int, for_features: bool =
     radius = min(job.settings.depth or 99, 2 + 2 * hops(reach) + 2 * level + 2 * (size > 40))
     rank = round((6 + 2 * stepper.d + 2 * stepper.m) * _GROWTH**level)
     crowded = math.isinf(reach) or job.links.nnz > _CROWDED * players**2 or size > players
-    crowded |= means > 0 and (states <= _WHOLE_WITH_MEANS or level > 0 and not for_features)
+    crowded |= means > 0 and states <= _WHOLE_WITH_MEANS[level > 0 and not for_features]
     if states <= _ALWAYS_WHOLE or (crowded and states <= MOST_WHOLE):
         return Balls(None, radius, max(rank, int(_WHOLE_WORK / players / states**2)))
     if reach == 0 and not for_features:  # the graph plays no part

@@ -81,6 +81,8 @@ class QuadraticSweep:
         self.mine = range(ranks.rank, len(self.groups), ranks.size)
         self.gains = self.earlier = self.free[0].new_zeros(sum(self.sizes))
         self.values: Values = {}
+        # The share taken of a last best response: 0 once one has overshot, as in a large market.
+        self.damping = self.gains.new_ones(())
         self.trouble: Trouble | None = None
         self._steps_done = self._last_round = 0
 
@@ -273,6 +275,8 @@ class QuadraticSweep:
                 self.trouble = Trouble(UNBOUNDED, step, int(lost.argmax()))
             if done == 0:
                 first = change
+            elif done == 1:
+                self.damping = self.damping * (change.norm() <= first.norm())
             elif done == _SLOW_ROUNDS and not self.social and self.ranks.size == 1:
                 steps = self.layout.tails(self.blocks(first))[:, -1]
                 player = unmet_condition(
@@ -284,7 +288,7 @@ class QuadraticSweep:
             if not unsettled or done == MOST_ROUNDS - 1:
                 break
             gains = mixer.next(gains, change)
-        self._last_round, gains = done, gains + change
+        self._last_round, gains = done, gains + self.damping * change
         return gains, values or self.evaluate(stage._replace(conditions={}), gains)[1]
 
     def _unsettled(self, gains: Tensor, change: Tensor) -> Tensor:

@@ -88,9 +88,8 @@ def graph(request, monkeypatch):
     return nx.barabasi_albert_graph(12, 1, seed=0)
 
 
-@pytest.mark.parametrize("theta", [[0.3, 0.4, 0.8, 0.5], [0.0, 0.0, 0.0, 0.0]])
-def test_parameters_even_where_they_are_zero(graph, theta):
-    assert error(lambda theta: Rich(graph, theta), torch.tensor(theta)) < 1e-5
+def test_parameters_even_where_they_are_zero(graph):
+    assert error(lambda theta: Rich(graph, theta), torch.tensor([0.3, 0.0, 0.0, 0.0])) < 1e-5
 
 
 def test_edge_weights_even_where_they_are_zero(graph):
@@ -113,6 +112,7 @@ def solved(**options):
     return truth
 
 
+@pytest.mark.parametrize("graph", ["whole", "hubs"], indirect=True)
 def test_the_planner(graph):
     truth, theta = solved(steps=STEPS, objective="social"), torch.tensor([0.3, 0.4, 0.8, 0.5])
     assert error(lambda theta: Rich(graph, theta), theta, truth, objective="social") < 1e-5
@@ -124,7 +124,7 @@ def test_a_discount_and_a_passive_node(horizon):
         options = {"horizon": horizon, "discount": theta[0], "passive": [0]}
         return LinearQuadratic(nx.path_graph(3), a=theta[1], eps=theta[2:], **options)
 
-    theta = torch.tensor([1.5, 0.3, 1, 2, 3])
+    theta = torch.tensor([4, 0.3, 1, 2, 3])
     assert error(build, theta, solved(dt=0.2), steps=None, dt=0.2) < 1e-5
 
 

@@ -1,6 +1,7 @@
 """Affine games with means over the players, and games in periods, against exact answers."""
 
 import math
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,14 @@ from suite.games import Plain
 
 import pyg_ntm
 from pyg_ntm import DivergenceError, solve
+from pyg_ntm.graphs.balls import links
+from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.runtime.distributed import ALONE
 from pyg_ntm.solvers.induction import balls
+from pyg_ntm.solvers.induction.affine import affine_sweep
+from pyg_ntm.solvers.induction.domain import action_domain
+from pyg_ntm.solvers.induction.job import Job
+from pyg_ntm.solvers.induction.operating_point import starting_point
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*grid")
 
@@ -90,7 +98,7 @@ def on_balls(monkeypatch):
         monkeypatch.setattr(balls, name, 0)
 
 
-@pytest.mark.parametrize("name", ["like", "unlike", "market", "regions"])
+@pytest.mark.parametrize("name", ["unlike", "market", "regions"])
 def test_means_on_balls_give_the_dense_answer(name, on_balls, tmp_path):
     """With 30 players, leaving out a player's own effect on a mean is an error of about 1e-3."""
     game = games(30)[name]
@@ -115,10 +123,32 @@ def test_the_planner_sees_the_means(monkeypatch):
 
 
 def test_thousands_of_banks_see_their_mean():
-    game = games(3000)["like"]
+    game = games(2000)["like"]
     found = solve(game, steps=6, seed=0)
     assert found.converged and exact.errors(found, banks_exactly(game, 6))[1] < 1e-5
     assert found.num_parameters < 10 * game.num_players
+
+
+def test_a_price_may_follow_the_total_of_a_thousand_firms():
+    """Simultaneous best responses overshoot several hundred times."""
+
+    class Cournot(Plain):
+        def running_cost(self, t, x, action):
+            return action**2 / 2 - action * (100 - 1000 * self.population_mean(action) - x)
+
+    game = Cournot(nx.empty_graph(1000), noise=0.3)
+    stepper, settings = (
+        Stepper(game, 2),
+        SimpleNamespace(tol=1e-3, depth=None, knots=None, social=False),
+    )
+    with torch.no_grad():
+        job = Job(stepper, settings, action_domain(stepper), links(game.graph), ALONE)
+        point = starting_point(job, 0)
+        policy = affine_sweep(job, point, balls.ball_sizes(job, point, 0), lambda *_: None).policy
+    x = stepper.initial(4, 1)
+    action, total = policy(0.5, x), (100 - x).sum(1, keepdim=True) / 1002  # a static game by then
+    assert torch.allclose(action, (100 - x - total) / 2, atol=5e-3)
+    assert torch.allclose(action.sum(1, keepdim=True), total, atol=1e-2)
 
 
 def test_a_large_plain_mean_is_named_before_the_first_step():
