@@ -196,3 +196,20 @@ def test_what_cannot_be_differentiated_is_refused_and_the_flag_is_named():
     with pytest.warns(UserWarning, match="differentiable=True"):
         found = solve(LinearQuadratic(pair, a=zero), steps=2)
     assert not found.strategy(0.0, torch.ones(2)).requires_grad
+
+
+def test_a_doubtful_derivative_says_why():
+    class Meeting(Plain):
+        def running_cost(self, t, x, action):
+            return (action - action.flip(1)) ** 2 + 0 * self.theta * x
+
+    one = torch.ones((), requires_grad=True)
+    with pytest.warns(UserWarning, match="several equilibria"):
+        found = solve(Meeting(nx.path_graph(2), theta=one), steps=2, seed=0, differentiable=True)
+    with pytest.warns(UserWarning, match="not locally unique"):
+        found.strategy(0.0, torch.ones(2)).sum().backward()
+    game = LinearQuadratic(nx.path_graph(6), a=one, eps=20)
+    with pytest.warns(pyg_ntm.ConvergenceWarning):
+        found = solve(game, steps=2, depth=1, tol=1e-6, seed=0, differentiable=True)
+    with pytest.warns(UserWarning, match="did not converge"):
+        found.strategy(0.0, torch.ones(6)).sum().backward()

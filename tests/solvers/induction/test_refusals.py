@@ -8,6 +8,7 @@ from suite.games import Plain
 
 from pyg_ntm import DivergenceError, solve
 from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.runtime import memory
 
 PAIR = nx.path_graph(["calm", "wild"])
 
@@ -46,3 +47,10 @@ def test_an_infinite_discounted_cost_is_named():
 def test_mps_is_refused_by_name():
     with pytest.raises(ValueError, match="'mps'.*float64"):
         solve(LinearQuadratic(PAIR), device="mps")
+
+
+def test_a_sweep_that_cannot_fit_is_refused_with_the_remedy_that_helps(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 2**25)
+    game = LinearQuadratic(nx.cycle_graph(300))
+    with pytest.raises(ValueError, match="300 players.*pass knots=200"):
+        solve(game, steps=1000, seed=0)
