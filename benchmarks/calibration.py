@@ -162,6 +162,8 @@ def points(name: str, case: Case) -> Iterator[Point]:
     game = case.game()
     stepper, exact = Stepper(game, STEPS), case.exact and case.exact(game, STEPS)
     for seed, (kind, trial) in enumerate(trials(game, stepper)):
+        if exact is None and kind == "one step":
+            continue  # the brute-force judge samples the steps
         verdict = judge(stepper, trial, social=False, tol=TOL, seed=seed)
         errors = true_errors(stepper, trial, exact)
         yield Point(name, kind, *errors, verdict.value, verdict.passed(TOL))

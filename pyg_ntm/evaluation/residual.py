@@ -59,7 +59,7 @@ class Evidence:
         cover = np.bincount(self.read.flatten())[self.read]
         self.read_weights = torch.as_tensor(1 / (cover * stepper.steps)).to(branches.x)
         rows = stepper.steps + self.window if self.window > 1 else 0
-        self.by_step = branches.x.new_zeros(rows, len(players), stepper.m)
+        self.by_step, self.step_variance = branches.x.new_zeros(2, rows, len(players), stepper.m)
 
     def add(self, which: slice, steps: Steps) -> None:
         self.measured[which] = True
@@ -69,6 +69,7 @@ class Evidence:
             weights = self.read_weights[which, :, None, None]
             rows = torch.as_tensor(self.read[which].flatten(), device=weights.device)
             self.by_step.index_add_(0, rows, (weights * steps.square).flatten(0, 1))
+            self.step_variance.index_add_(0, rows, (weights * steps.noise).square().flatten(0, 1))
             # A window's readings share their rollouts, so their noise adds up in step.
             self.window_noise[which] = (weights * steps.noise).sum(1)
 
@@ -113,10 +114,16 @@ class Evidence:
             value = (self.by_step.sum(0) * per_size).sum(-1)
             noise = (self.window_noise * per_size).sum(-1).norm(dim=0)
             # A fault can pass for noise of its own, so the measure is the usual player's noise.
-            own = _or_window(own, value, noise.median(), _LUCK)
-            own = own._replace(stderr=own.stderr.maximum(noise - _UNUSUAL * noise.median()))
-            noise = noise.norm() / len(noise)
-            mean = _or_window(mean, value.mean(), noise, 1.0)
+            usual = noise.quantile(0.5)
+            own = _or_window(own, value - _BEYOND_NOISE * usual, _LUCK)
+            own = own._replace(stderr=own.stderr.maximum(noise - _UNUSUAL * usual))
+            # A fault of a few steps stands out from their own noise sooner than from all steps'.
+            factors = per_size.flatten().to(self.by_step)
+            steps = self.by_step.flatten(1) @ factors
+            errors = (self.step_variance.flatten(1) @ factors.square()).sqrt()
+            beyond = (steps - _BEYOND_NOISE * errors).clamp(min=0).sum()
+            beyond = beyond.fmax(value.sum() - _BEYOND_NOISE * noise.norm())
+            mean = _or_window(mean, beyond / len(value), max(_LUCK / len(value) ** 0.5, 1))
         unseen = 2 * known.sum(0) < self.measured.sum()
         # A curvature that is mostly noise may be far too large, and the steps far too short.
         blind = self.direct.doubt.sum(0) > _BLIND * known.sum(0)
@@ -141,9 +148,8 @@ class Evidence:
         return int(player), float(self.branches.steps[branch] * self.stepper.h)
 
 
-def _or_window(direct: Estimate, value: Tensor, usual: Tensor, luck: float) -> Estimate:
-    """`direct`, unless the windows show more than that and their `usual` noise."""
-    value = value - _BEYOND_NOISE * usual
+def _or_window(direct: Estimate, value: Tensor, luck: float) -> Estimate:
+    """`direct`, unless the windows show a larger `value`."""
     more = value > direct.value.clamp(min=0)
     chance = (value - direct.value.clamp(min=0)) * luck
     stderr = direct.stderr.where(~more, direct.stderr.maximum(chance))
