@@ -38,6 +38,7 @@ _VALUES: dict[str, tuple[type, str, str]] = {
     "objective": (str, "NAME", "nash (default), or social for the planner's optimum"),
     "steps": (int, "N", "time steps of the Euler grid (default: 50)"),
     "dt": (float, "X", "the length of a time step, in place of --steps; needed with no horizon"),
+    "time_limit": (float, "SECONDS", "stop about then, with the best answer so far"),
     "tol": (float, "X", "the largest residual that counts as converged (default: 1e-3)"),
     "depth": (int, "N", "how many hops the policy sees"),
     "width": (int, "N", "the channels of a layer"),

@@ -32,9 +32,7 @@ def _seen(game: Game, policy: Policy | InducedPolicy, rows: np.ndarray) -> sp.cs
     """A row for each of `rows`: the players whose states its action may depend on."""
     n = game.num_players
     if isinstance(policy, InducedPolicy):
-        source, target = policy.layer.edge_index.cpu().numpy()
-        pairs = target // (policy.layer.size[1] // n), source // (policy.layer.size[0] // n)
-        return sp.csr_array(sp.csr_array((np.ones(len(source), bool), pairs), (n, n))[rows])
+        return sp.csr_array(policy.seen(n)[rows])
     if policy.reach is not None:
         return balls(normalised_adjacency(game.graph), rows, policy.reach, _REMEDY)
     return _everyone(len(rows), n)

@@ -18,9 +18,12 @@ from pyg_ntm.model.rules import bound_functions
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
-from pyg_ntm.policies.induced import InducedPolicy
+from pyg_ntm.policies.gabor import GaborPolicy
+from pyg_ntm.policies.induced import StrategyModule
+from pyg_ntm.policies.stepwise import InducedPolicy
 from pyg_ntm.runtime import distributed
 
 
@@ -150,6 +153,21 @@ class Equilibrium(Solution):
         """
         with torch.inference_mode(False):
             return mean_jacobian(self, self._policy, t, players)
+
+    def to_module(self) -> torch.nn.Module:
+        """The strategy as a module of message-passing layers, with a copy of its weights to train.
+
+        ``module(t, x)`` maps states ``[paths, N]`` to actions. It applies constant bounds, but not
+        those that are functions, and needs none of the game's code.
+
+        Raises:
+            ValueError: For an answer of the paper's methods, or a network of format version 2.
+        """
+        game, policy = self._game, self._policy
+        if not isinstance(policy, AffinePolicy | GaborPolicy):
+            raise ValueError("only this version's backward induction gives a module: solve again")
+        sizes = game.num_players, game.state_dim or 1, game.action_dim or 1
+        return StrategyModule(policy, sizes, self._limits, game.action_shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file, atomically. Of ranks that solved together, the first does."""

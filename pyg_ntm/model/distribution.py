@@ -15,7 +15,7 @@ from pyg_ntm.model.search import own_minimum
 from pyg_ntm.model.stepper import Stepper, Strategy, rollout
 from pyg_ntm.runtime import seeds
 
-_EXPLODED = 1e15  # a state beyond this has diverged; its square still fits in float32
+EXPLODED = 1e15  # a state beyond this has diverged; its square still fits in float32
 _SAMPLED_STEPS = 6  # at which the scales are measured
 _PROBED_PATHS = 16  # on which the game is called again, for its boundaries and its actions' effect
 _ONE_SIDED = (
@@ -119,7 +119,7 @@ def travel(
     for number in range(stepper.steps):
         step = next(rollout(stepper, strategy, x, noise, number))
         yield x, step.action, step.move.cost, step.after
-        x = torch.where(step.after.abs() < _EXPLODED, step.after, x)
+        x = torch.where(step.after.abs() < EXPLODED, step.after, x)
 
 
 @torch.no_grad()
@@ -147,7 +147,7 @@ def sample_states(
         total, square = total + change.mean(0), square + change.square().mean(0)
         cost = cost.add(running, alpha=stepper.decay**step)
         least, most, last = torch.minimum(least, x), torch.maximum(most, x), after
-    held = ~(last.abs() < _EXPLODED)
+    held = ~(last.abs() < EXPLODED)
     x = torch.where(held, x, last)
     if keep is None or stepper.steps in keep:
         states[stepper.steps] = x

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -30,6 +32,13 @@ class Times:
         if early + 1 == len(self.knots):
             return early, 0.0
         return early, (step - self.knots[early]) / (self.knots[early + 1] - self.knots[early])
+
+
+def checked_layer(edges: Tensor, size: tuple[int, int]) -> EdgeSum:
+    """A layer on edges that come from a file."""
+    if edges.numel() and (edges.min() < 0 or (edges.amax(1) >= edges.new_tensor(size)).any()):
+        raise ValueError("the network's edges are out of range")
+    return EdgeSum(edges, size)
 
 
 class InducedPolicy:
@@ -57,6 +66,16 @@ class InducedPolicy:
 
     def parameters_at_a_time(self) -> int:
         raise NotImplementedError
+
+    def seen(self, players: int) -> sp.csr_array:
+        """`[N, N]`: whose states each player's action may depend on."""
+        source, target = self.layer.edge_index.cpu().numpy()
+        pairs = target // (self.layer.size[1] // players), source // (self.layer.size[0] // players)
+        return sp.csr_array((np.ones(len(source), bool), pairs), (players, players))
+
+    def is_trainable(self, name: str) -> bool:
+        """Whether this tensor of `contents` is a weight."""
+        return name in ("gain", "offset")
 
     def contents(self) -> tuple[dict[str, Any], Tensors]:
         """What `restore` takes."""

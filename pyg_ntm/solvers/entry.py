@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 import warnings
 import zlib
 from pathlib import Path
@@ -29,7 +30,7 @@ from pyg_ntm.solvers.induction.domain import action_domain
 from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.loop import Induction
 from pyg_ntm.solvers.progress import Callback, Reporter, reporting
-from pyg_ntm.solvers.settings import Settings, check_settings, gradient_options
+from pyg_ntm.solvers.settings import Settings, check_settings
 from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_PATHS = 2**20
@@ -63,6 +64,7 @@ def solve(
     share_paths: bool = True,
     progress: bool | Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
 ) -> Equilibrium:
     """Compute a Markovian Nash equilibrium of ``game`` on an Euler grid.
 
@@ -94,8 +96,8 @@ def solve(
         learning_rate: Train every weight with Adam, starting at this rate.
         preset: ``"paper"`` for the paper's networks, schedule and settings, which take hours.
             Other arguments that you give still count.
-        start: An earlier answer on the same graph, to begin from. Its parameters, horizon and
-            steps may differ.
+        start: An earlier answer for the same players, to begin from. Its edges, parameters,
+            horizon and steps may differ.
         differentiable: Put the answer's ``strategy`` and ``simulate`` on the autograd graph of the
             tensors that the game uses. The game must be affine-quadratic; see :doc:`derivatives`.
         seed: Makes the result repeatable. The global random state is never touched.
@@ -106,6 +108,8 @@ def solve(
         progress: ``True`` shows a bar on a terminal and plain lines elsewhere; ``None`` shows the
             bar only; a function is called with each entry of the history.
         checkpoint: A file that is written as the solve goes, and resumed from if it exists.
+        time_limit: Seconds after which induction stops, and returns its best answer so far with
+            what the test found of it. Without it, the clock decides nothing.
 
     Raises:
         ValueError: For a bad argument, a game that returns wrong shapes, a job that cannot fit in
@@ -124,10 +128,11 @@ def solve(
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise ValueError(f"progress must be True, False, None or a function, got {progress!r}")
     seed = None if seed is None else checks.count("seed", seed, minimum=0)
+    deadline = None
+    if time_limit is not None:
+        deadline = time.monotonic() + checks.positive("time_limit", time_limit)
     factory, follows = policy if callable(policy) else None, torch.is_grad_enabled()
-    if str(device or getattr(game, "device", "")).startswith("mps") and not (
-        method in ("dp", "bsde") or gradient_options(given)
-    ):
+    if str(device or getattr(game, "device", "")).startswith("mps"):
         raise ValueError(
             "device='mps' cannot be used: the solver needs float64, which Apple's MPS lacks. "
             "Use device='cpu'"
@@ -135,8 +140,11 @@ def solve(
     with torch.inference_mode(False), threads.sharing_cores():
         game = check_game(game, distributed.local_device(device))
         settings = check_settings(game, **given)
-        if start is not None and settings.method != "induction":
-            raise ValueError(f"method={settings.method!r} cannot take start: only induction does")
+        for name, value in (("start", start), ("time_limit", time_limit)):
+            if value is not None and settings.method != "induction":
+                raise ValueError(
+                    f"method={settings.method!r} cannot take {name}: only induction does"
+                )
         warm = None if start is None else WarmStart(game, start)
         _require_memory(game, settings)
         adjoint = _adjoint(game, settings, differentiable) if differentiable or follows else None
@@ -154,7 +162,7 @@ def solve(
                 threads.adapt(_state_bytes(game) // 4)
                 said = _warn_early(game, settings, seed) if ranks.rank == 0 else said
                 if settings.method == "induction":
-                    result = _induce(game, settings, seed, warm, ranks, file, reporter)
+                    result = _induce(game, settings, seed, warm, ranks, file, reporter, deadline)
                 else:
                     result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
         if adjoint is not None:
@@ -185,6 +193,7 @@ def _induce(
     ranks: distributed.Ranks,
     file: Checkpoint,
     reporter: Reporter,
+    deadline: float | None,
 ) -> Equilibrium:
     if file.method not in (None, "induction"):  # go on from what another method had found
         warm = WarmStart(game, file.strategy())
@@ -192,7 +201,7 @@ def _induce(
     stepper = Stepper(game, settings.steps, settings.dt)
     check_bounds_on_paths(stepper)
     job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks)
-    return Induction(game, job, seed, warm, file, reporter).run()
+    return Induction(game, job, seed, warm, file, reporter, deadline).run()
 
 
 def _adjoint(game: Game, settings: Settings, differentiable: bool) -> Adjoint | None:

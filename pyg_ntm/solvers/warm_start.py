@@ -26,8 +26,12 @@ class WarmStart:
                     f"start is the answer to a game of another size: its {name} is "
                     f"{getattr(old, name)}, not {getattr(game, name)}"
                 )
-        if not old.graph.edge_index.cpu().equal(game.graph.edge_index.cpu()):
-            raise ValueError("start is the answer to a game on another graph: leave it out")
+        same_edges = old.graph.edge_index.cpu().equal(game.graph.edge_index.cpu())
+        if not same_edges and list(map(str, old.names)) != list(map(str, game.names)):
+            raise ValueError(
+                "start is the answer to a game on another graph, whose players have other names or "
+                "another order: build both graphs with the same nodes, or leave start out"
+            )
         self.solution, self.policy = start, getattr(start, "_policy", None)
         self._stretch = (
             0.0 if math.isinf(old.horizon + game.horizon) else old.horizon / game.horizon

@@ -21,7 +21,8 @@ def test_help_imports_nothing_slow():
 
 def test_every_argument_of_solve_is_a_flag():
     flags = vars(build_parser().parse_args(["solve"]))
-    assert set(inspect.signature(pyg_ntm.solve).parameters) <= set(flags)
+    # Derivatives live on an autograd graph, which no command outlives.
+    assert set(inspect.signature(pyg_ntm.solve).parameters) - set(flags) == {"differentiable"}
 
 
 def test_graph_counts_first_and_notes_after(command):

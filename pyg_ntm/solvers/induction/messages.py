@@ -58,6 +58,15 @@ def failure(game: Game, job: Job, troubles: list[Trouble | None], iteration: int
     return diagnosis.blow_up(iteration, advice)
 
 
+def out_of_time(game: Game, job: Job, verdict: Verdict | None) -> str:
+    advice = "raise time_limit, or go on from this answer with start="
+    if verdict is None:
+        return f"the time limit came before any strategy kept the states finite; {advice}"
+    return (
+        f"the time limit came first: {diagnosis.shortfall(game, verdict, job.settings.tol, advice)}"
+    )
+
+
 def shortfall(game: Game, job: Job, verdict: Verdict, structure: Structure) -> str:
     settings, reach = job.settings, structure.reach
     if settings.depth is not None and settings.depth < 3 * reach:

@@ -130,7 +130,7 @@ def test_a_start_that_does_not_fit_is_refused(solved):
     family = type(solved.game)
     for game, options, reason in [
         (family(nx.path_graph(4)), {}, "another size"),
-        (family(nx.cycle_graph(3)), {}, "another graph"),
+        (family(nx.cycle_graph("abc")), {}, "other names"),
         (solved.game, {"method": "dp"}, "'dp' cannot take start"),
         (solved.game, {"start": "file"}, "pyg_ntm.load"),
     ]:

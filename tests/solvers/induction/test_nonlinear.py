@@ -2,12 +2,10 @@
 
 import networkx as nx
 import pytest
-import torch
 from suite import cases, exact, games
 
 from pyg_ntm import load, solve
 from pyg_ntm.games import Cubic
-from pyg_ntm.solvers.induction.views import own_weights
 
 STEPS = 4
 SUITE = cases.GROUPS["nonlinear"]
@@ -36,27 +34,13 @@ def test_a_nonlinear_game_is_solved_to_the_tolerance(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*grid")
-def test_a_small_change_is_followed_with_the_starts_hidden_layers(tmp_path):
+def test_a_small_change_is_followed_from_a_saved_start(tmp_path):
     old, new = (Cubic(nx.path_graph(2), a=a, horizon=0.08) for a in (2.0, 2.2))
     first = solve(old, steps=STEPS, seed=0)
     first.save(tmp_path / "file")
-    found = solve(new, steps=STEPS, seed=0, start=load(tmp_path / "file"))
+    found = solve(new, steps=STEPS, seed=0, tol=2e-4, start=load(tmp_path / "file"))
     truth = exact.built_in(new, STEPS)
     assert found.converged and exact.errors(found, truth)[0] < exact.errors(first, truth)[0] / 5
-    before, after = (answer._policy.values[0].shared for answer in (first, found))
-    assert before.numel() and torch.equal(before, after)
-
-
-@pytest.mark.filterwarnings("ignore:.*grid")
-def test_one_backward_pass_gives_each_value_its_slope_by_its_own_state():
-    game = Cubic(nx.lollipop_graph(3, 2), a=2, horizon=0.08)
-    policy = solve(game, steps=STEPS, seed=0, tol=0.01)._policy
-    value, sight = policy.values[0], policy.sight
-    x = torch.randn(5, 1, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    wanted = torch.autograd.functional.jacobian(lambda x: value(sight(x)).flatten(), x)
-    total = value(sight(x.requires_grad_(), own_weights(sight, x.dtype))).sum()
-    assert value.shape.messages
-    torch.testing.assert_close(torch.autograd.grad(total, x)[0].flatten(), wanted.squeeze().diag())
 
 
 @pytest.mark.filterwarnings("ignore:.*grid")

@@ -1,0 +1,197 @@
+"""One sweep of a nonlinear game, and a line search on the paths that its strategy leads to.
+
+A sweep's strategy is right only near the paths that it was fitted on. So, as in iterative
+linear-quadratic games, a strategy that takes the states far from those is held back.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.model.boundaries import LogTransform
+from pyg_ntm.model.precision import choose_precision
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.policies.gabor import GaborPolicy
+from pyg_ntm.policies.projection import Projection
+from pyg_ntm.runtime import memory, seeds, threads
+from pyg_ntm.solvers.induction.job import Job, Report
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
+from pyg_ntm.solvers.induction.quadratic import Trouble
+from pyg_ntm.solvers.nonlinear.features import choose_features
+from pyg_ntm.solvers.nonlinear.rungs import Rung, network_rung, quadratic_rung
+from pyg_ntm.solvers.nonlinear.sampling import Paths, Sampler, drift, simulate, stored_states
+from pyg_ntm.solvers.nonlinear.sweep import Sweep
+
+_ALWAYS_FLOAT64 = 12  # states, up to which the time goes to Python whatever the precision
+_FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
+_CHECKED_PATHS = 64
+_FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
+_SMALL_MOVE = 0.2  # one that needs no damping
+_NO_GUIDE = 0.08  # a quadratic with a greater relative error cannot say that the paths lie far off
+_HALVINGS = 8
+_MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
+_LEAST_SHARE, _GROWTH = 1 / 8, 1.5  # of the share of a sweep's change that is tried first
+_WIDEST = 0.3  # of the states' scale: the least width of a sample, while the paths move most
+_UNDER_CONTROLLED_NOISE = 2.0  # samples are this much wider, since a new strategy spreads at once
+_NUMBERS_FOR_A_STATE = 60  # held at once in a step's game, besides the features
+
+
+class Pace(NamedTuple):
+    """What the line search carries from one sweep to the next."""
+
+    share: float = 1.0  # of a sweep's change that is tried first
+    move: float = 1e9  # how far the last sweep asked the paths to move, in their ranges
+
+
+class Climbed(NamedTuple):
+    policy: GaborPolicy | None  # None if no share of it keeps the states sound
+    pace: Pace
+    drift: float  # of its paths from the sample, in widths; infinite if it had to be held back
+    trouble: Trouble | None
+
+
+class Climber:
+    """Sweeps depend on their arguments alone. What is kept between them only saves time."""
+
+    def __init__(self, job: Job, seed: int) -> None:
+        self.job, self.seed = job, seeds.derive(seed, "paths")
+        self._quadratic: tuple[OperatingPoint, Stepper, Sweep] | None = None
+        self._paths: tuple[Strategy, Paths] | None = None
+        self.cost = math.nan  # the players' mean, under the strategy that guides the sweep
+
+    def quadratic(
+        self, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
+    ) -> Climbed:
+        job, rung = self.job, quadratic_rung(self.job)
+        if self._quadratic is None or self._quadratic[0] is not point:
+            stepper, projection = (
+                self._stepper(point, rung),
+                choose_features(job, point, rung.features, None),
+            )
+            self._quadratic = point, stepper, Sweep(job, stepper, point, projection, rung, 0, None)
+        _, stepper, sweep = self._quadratic
+        if self._paths is None or self._paths[0] is not guide:
+            self._paths = guide, simulate(stepper, point.transform, guide, rung.paths, self.seed)
+        paths = self._paths[1]
+        return self._climb(sweep, point, guide, paths, pace, report)
+
+    def network(
+        self,
+        point: OperatingPoint,
+        earlier: GaborPolicy | None,
+        level: int,
+        pace: Pace,
+        seed: int,
+        report: Report,
+    ) -> Climbed:
+        """Along the paths of the point's strategy. An `earlier` answer lends its units."""
+        self._quadratic = self._paths = None
+        job, rung = self.job, network_rung(self.job, level, point.structure.controls_noise)
+        inherited = None if earlier is None else _in_coordinates_of(earlier.projection, point)
+        point = inherited or point
+        stepper = self._stepper(point, rung)
+        projection = choose_features(
+            job, point, rung.features, level, earlier.projection if inherited and earlier else None
+        )
+        if not (inherited and earlier and _alike(earlier.projection, projection)):
+            earlier = None
+        _require_memory(stepper, projection, rung, job.settings.knots or stepper.steps)
+        paths = simulate(stepper, point.transform, point.strategy, rung.paths, self.seed)
+        sweep = Sweep(job, stepper, point, projection, rung, seed, earlier)
+        return self._climb(sweep, point, point.strategy, paths, pace, report)
+
+    def _stepper(self, point: OperatingPoint, rung: Rung) -> Stepper:
+        """In float32 where that is both quicker and fine enough."""
+        stepper = self.job.stepper
+        threads.adapt(stepper.players * rung.paths * (rung.features**2 + rung.values.units))
+        fine = 0 < rung.values.aim < _FINEST_IN_FLOAT32
+        if stepper.players * stepper.d <= _ALWAYS_FLOAT64 or fine or not point.suits_float32():
+            return stepper
+        dtype = choose_precision(stepper.game, stepper.steps, stepper.h, point.strategy).compute
+        return Stepper(stepper.game, stepper.steps, stepper.h, dtype)
+
+    def _climb(
+        self,
+        sweep: Sweep,
+        point: OperatingPoint,
+        guide: Strategy,
+        paths: Paths,
+        pace: Pace,
+        report: Report,
+    ) -> Climbed:
+        stepper, rung, self.cost = sweep.stepper, sweep.rung, paths.cost
+        ranges = (paths.mean.var(0, correction=0) + paths.deviation.square().mean(0)).sqrt()
+        ranges = ranges.maximum(point.scale.to(ranges))
+        width = paths.width(point).maximum(min(_WIDEST, pace.move / 2) * ranges)
+        if point.structure.controls_noise and not rung.convex:
+            width = width.maximum(_UNDER_CONTROLLED_NOISE * paths.deviation.square().mean(0).sqrt())
+        policy = sweep.run(
+            Sampler(stepper, point, paths, width, rung.paths, self.seed), guide, report
+        )
+        paths.states.clear()
+        self._paths = None
+        count = rung.paths if rung.convex else min(rung.paths, _CHECKED_PATHS)
+        change, misfits = None, torch.stack(sweep.misfits).mean(0).tolist()
+        for halving in range(_HALVINGS):
+            share, tried = pace.share / 2**halving, policy
+            if share < 1:
+                change = _change(policy, point.transform, paths) if change is None else change
+                tried = policy.shifted((share - 1) * change)
+            new = simulate(stepper, point.transform, tried, count, self.seed)
+            move = float(((new.mean - paths.mean) / ranges).square().mean().sqrt())
+            if rung.convex and not (move < _FURTHEST or misfits[0] < _NO_GUIDE):
+                return Climbed(None, pace, math.inf, sweep.trouble)
+            if new.diverged <= paths.diverged + _MORE_DIVERGED and move < _FURTHEST:
+                break
+        else:
+            return Climbed(None, pace, math.inf, sweep.trouble)
+        self._paths = (tried, new) if rung.convex else None
+        # Moves that do not shrink are swinging about the answer, which smaller shares damp.
+        move, away = move / share, drift(paths, new, width) / share
+        following = min(1.0, _GROWTH * pace.share) if move < pace.move else pace.share / 2
+        following = 1.0 if away < 1 or move < _SMALL_MOVE else max(following, _LEAST_SHARE)
+        held_back = share < 1 and not rung.convex
+        return Climbed(tried, Pace(following, move), math.inf if held_back else away, sweep.trouble)
+
+
+def _change(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> Tensor:
+    """`[knots, N, m, 1]`: what `policy` adds to the outputs that the mean of `paths` had."""
+    times, to_output = policy.times, policy.action_map.output
+    centres = transform.inverse(paths.mean)
+    new = torch.cat([policy(knot * times.h, centres[knot][None]) for knot in times.knots])
+    old = paths.action[list(times.knots)]
+    return (to_output(new[..., None]) - to_output(old[..., None])).nan_to_num(0, 0, 0)
+
+
+def _in_coordinates_of(projection: Projection, point: OperatingPoint) -> OperatingPoint | None:
+    """`point` with an earlier answer's coordinates, unless the game's boundaries are others."""
+    parts = *projection.transform, projection.centre, projection.scale
+    boundary, width, centre, scale = (part[..., 0].to(point.scale) for part in parts)
+    mine = point.transform
+    moved = (boundary - mine.boundary).abs() > mine.width.abs()
+    if ((width.sign() != mine.width.sign()) | moved).any():
+        return None
+    transform = LogTransform(boundary, width)
+    return dataclasses.replace(point, transform=transform, centre=centre, scale=scale)
+
+
+def _alike(old: Projection, new: Projection) -> bool:
+    return old.size == new.size and bool(len(old.owner)) == bool(len(new.owner))
+
+
+def _require_memory(stepper: Stepper, projection: Projection, rung: Rung, knots: int) -> None:
+    features = projection.node_layer.size[1] + projection.edge_layer.size[1]
+    working = rung.paths * (features + _NUMBERS_FOR_A_STATE * stepper.players * stepper.d)
+    each = stepper.m * (projection.size**2 + 3 * rung.actions.units) + 4 * projection.size
+    strategy = stepper.players * each * (1 if stepper.endless else knots)
+    memory.require(
+        stepper.dtype.itemsize * (working + strategy + stored_states(stepper, rung.paths)),
+        f"a sweep of {stepper.players:,} players at {rung.paths:,} states a step",
+        "give fewer knots, which shrinks the strategy, or fewer paths, which shrinks a step's work"
+        if strategy > working
+        else "give fewer paths or a smaller width, which shrink a step's work",
+        stepper.device,
+    )

@@ -1,0 +1,152 @@
+"""The states at which each step's game is solved: on a strategy's paths, and beside them."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyg_ntm.model.boundaries import LogTransform
+from pyg_ntm.model.distribution import EXPLODED
+from pyg_ntm.model.dynamics import paths_innermost
+from pyg_ntm.model.stepper import Stepper, Strategy, rollout
+from pyg_ntm.runtime import seeds
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
+
+_KEPT_STATES = 2**26  # beyond this many, only every few steps' states are kept
+_POOLED_STEPS = 32  # whose states make up the one sample of a game without a horizon
+
+# A state is moved off its path by a normal draw times its step's width, which is the largest of
+# its own standard deviation and of these shares:
+_OF_ALL_STEPS = 0.35  # of the standard deviation within steps, pooled over time;
+_OF_THE_RANGE = 0.02  # of the range of the means over time;
+_OF_THE_SCALE = 0.01  # and of the operating point's scale.
+_NEAREST, _FURTHEST = 0.1, 1.3  # each draw is multiplied by a number between these
+_LARGEST_DRAW = 2.5
+# States that are moved further count for less. They fill the sample's tails, where a few lone
+# states of full weight would make the fits swing, without asking for accuracy there.
+_HALF_WEIGHT = 0.75
+
+
+@dataclass
+class Paths:
+    """A strategy's paths. Without a horizon, all times are pooled into one step."""
+
+    states: dict[int, Tensor]
+    mean: Tensor  # [steps + 1, N, d], of the transformed states
+    deviation: Tensor
+    action: Tensor  # [steps, N, m], the mean
+    cost: float  # the players' mean
+    diverged: float  # the share of players' paths that left the numbers, and were held
+
+    def width(self, point: OperatingPoint) -> Tensor:
+        pooled = self.deviation.square().mean(0).sqrt()
+        extent = self.mean.amax(0) - self.mean.amin(0)
+        least = torch.maximum(_OF_ALL_STEPS * pooled, _OF_THE_RANGE * extent)
+        return self.deviation.maximum(least.maximum(_OF_THE_SCALE * point.scale.to(least)))
+
+
+def simulate(
+    stepper: Stepper, transform: LogTransform, strategy: Strategy, count: int, seed: int
+) -> Paths:
+    """Antithetic paths. For one seed and count, every strategy meets the same noise."""
+    source, logs = stepper.generator(seed, "noise"), bool(transform.logged.any())
+    kept = _kept_steps(stepper, count)
+    if stepper.endless:
+        count = 2 * -(-count // (2 * min(_POOLED_STEPS // 4, len(kept))))
+    x = stepper.inside(stepper.initial(count, seeds.derive(seed, "initial")))
+
+    def noise(step: int) -> tuple[Tensor, Tensor]:
+        own, common = (
+            paths_innermost(torch.cat([z, -z])) for z in stepper.draw(count // 2, source)
+        )
+        return own, common
+
+    def moments(x: Tensor) -> tuple[Tensor, Tensor]:
+        y = transform(x) if logs else x
+        mean = y.mean(0)
+        return mean, (y - mean).square().mean(0).sqrt()
+
+    states, found, actions, cost = {0: x}, [moments(x)], [], x.new_zeros(x.shape[:2])
+    lost = torch.zeros_like(cost, dtype=torch.bool)
+    for number in range(max(kept)):
+        step = next(rollout(stepper, strategy, x, noise, number))
+        sound = step.after.abs() < EXPLODED
+        if logs:
+            sound &= transform.inside(step.after)
+        x, cost = step.after.where(sound, x), cost.add(step.move.cost, alpha=stepper.decay**number)
+        lost |= ~sound.all(2)
+        if number + 1 in kept:
+            states[number + 1] = x
+        if number in kept or not stepper.endless:
+            actions.append(step.action.nanmean(0))
+            found.append(moments(x))
+    cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
+    action, diverged = torch.stack(actions), float((lost | ~cost.isfinite()).float().mean())
+    if stepper.endless:
+        x = torch.stack([states[step] for step in kept], 1).flatten(0, 1)
+        order = torch.randperm(len(x), generator=source, device=x.device)
+        states, found, action = (
+            {0: paths_innermost(x[order])},
+            [moments(x)],
+            action.nanmean(0, True),
+        )
+    mean, deviation = map(torch.stack, zip(*found, strict=True))
+    return Paths(
+        states, mean, deviation, action, float(cost[:, stepper.active].nanmean()), diverged
+    )
+
+
+def _kept_steps(stepper: Stepper, count: int) -> list[int]:
+    if stepper.endless:  # crowded towards the start, which the long steady state would hide
+        shares = [(k / _POOLED_STEPS) ** 2 for k in range(_POOLED_STEPS)]
+        return [math.ceil(share * stepper.steps / 2) for share in shares]
+    stride = math.ceil(count * stepper.players * stepper.d * stepper.steps / _KEPT_STATES)
+    return [*range(0, stepper.steps, stride), stepper.steps]
+
+
+def stored_states(stepper: Stepper, count: int) -> int:
+    """How many numbers `simulate` keeps of `count` paths."""
+    return count * stepper.players * stepper.d * len(_kept_steps(stepper, count))
+
+
+def drift(old: Paths, new: Paths, width: Tensor) -> float:
+    """How many widths the `new` paths lie outside a sample around the `old`, where it is most."""
+    outside = (new.mean - old.mean).abs() + 2 * (new.deviation - width).clamp(min=0)
+    squares = (outside / width).square().mean(0).flatten()
+    worst = squares.topk(1 + len(squares) // 4).values.mean().sqrt()
+    return float(worst.nan_to_num(math.inf, math.inf))
+
+
+class Sampler:
+    """A path is moved in the same way at all steps, so that the samples change smoothly."""
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        point: OperatingPoint,
+        paths: Paths,
+        width: Tensor,
+        count: int,
+        seed: int,
+    ) -> None:
+        self.paths, self.width, self.count = paths, width, count
+        unit = torch.ones_like(point.scale)
+        self._space = dataclasses.replace(
+            point.distribution, transform=point.transform, spread=unit
+        )
+        shape, source = (stepper.players, stepper.d, count), stepper.generator(seed, "beside")
+        noise = torch.randn(shape, generator=source, device=stepper.device, dtype=torch.float32)
+        amount = torch.linspace(_NEAREST, _FURTHEST, count, device=stepper.device)
+        noise = noise.clamp_(-_LARGEST_DRAW, _LARGEST_DRAW) * amount
+        self.weight = (1 + (amount / _HALF_WEIGHT) ** 6).rsqrt().to(stepper.dtype)
+        self._noise = noise.to(stepper.dtype).movedim(-1, 0)
+
+    def draw(self, step: int) -> Tensor:
+        paths = self.paths
+        near = min(paths.states, key=lambda kept: abs(kept - step))
+        x, by = paths.states[near][: self.count], self._noise * self.width[step]
+        if near != step:
+            by = by + paths.mean[step] - paths.mean[near]
+        return paths_innermost(self._space.shift(x, by).to(x.dtype))
