@@ -37,9 +37,9 @@ class Contagion(pyg_ntm.Game):
         return x**2
 
 
-def losses(graph):
+def losses(graph, start=None):
     """The equilibrium, and by bank the change that the shock makes to its final reserves."""
-    eq = pyg_ntm.solve(Contagion(graph), steps=steps, tol=tol, seed=0)
+    eq = pyg_ntm.solve(Contagion(graph), steps=steps, tol=tol, seed=0, start=start)
     shock = LOSS * torch.tensor([name == HIT for name in eq.names])
     plain = eq.simulate(paths, seed=1)
     hit = eq.simulate(paths, seed=1, t0=WHEN, x0=plain.x[round(WHEN / eq.dt)] + shock)
@@ -55,7 +55,7 @@ kept = ~torch.isin(graph.edge_index, ends).all(0)
 cut = graph.clone().update(
     {"edge_index": graph.edge_index[:, kept], "edge_weight": graph.edge_weight[kept]}
 )
-_, without_link = losses(cut)
+_, without_link = losses(cut, start=eq)
 
 table = with_link.to_frame("as it is").assign(**{"link cut": without_link})
 print(f"Change of final reserves after {HIT} loses {-LOSS}, with and without its link to {CUT[1]}")

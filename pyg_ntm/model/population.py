@@ -101,9 +101,8 @@ def _normalised(weights: Any, players: int) -> Tensor:
     return shares
 
 
-def matching_columns(groups: Tensor, weights: Tensor) -> Tensor:
-    """For each column of `weights`, the column of `groups` that it equals, or else -1."""
-    apart = torch.cdist(weights.detach().t().to(groups), groups.t(), p=1)
-    nearest = apart.min(1)
+def new_columns(groups: Tensor, weights: Tensor) -> Tensor:
+    """The positions `[count, 1]` of the columns of `weights` that are not among `groups`."""
+    apart = torch.cdist(weights.detach().t().to(groups), groups.t(), p=1).amin(1)
     # Columns sum to 1, so this allows for float32's rounding of each weight.
-    return nearest.indices.masked_fill(nearest.values > 2 * torch.finfo(torch.float32).eps, -1)
+    return (apart > 2 * torch.finfo(torch.float32).eps).nonzero()

@@ -132,9 +132,6 @@ class Stepper:
         """The strategy of doing nothing."""
         return x.new_zeros(self.players, self.m, len(x)).movedim(-1, 0)
 
-    def allowed(self, action: Tensor) -> Tensor:
-        return dynamics.clip(action, (self.low, self.high)) if self.bounds_actions else action
-
     def bounds(self, t: float, x: Tensor) -> tuple[Tensor, Tensor]:
         """The least and greatest actions, which broadcast to `[paths, N, m]`.
 
@@ -303,7 +300,7 @@ class Stepper:
             for call in calls:
                 weights = call.weights.to(self.dtype)
                 groups = weights[:, :1] if groups is None else groups
-                while (new := (population.matching_columns(groups, weights) < 0).nonzero()).numel():
+                while (new := population.new_columns(groups, weights)).numel():
                     groups = torch.cat([groups, weights[:, new[0]]], 1)
         return groups if groups is None else groups.contiguous()
 
@@ -320,11 +317,6 @@ class Stepper:
                 return True
             parts.clear()
         return False
-
-    def columns(self, call: population.MeanCall) -> Tensor:
-        """`[k]`: which columns of `groups` are the weights of `call`."""
-        assert self.groups is not None
-        return population.matching_columns(self.groups, call.weights)
 
 
 class Step(NamedTuple):

@@ -50,7 +50,7 @@ def test_a_cut_mean_and_the_own_effect_on_it_add_up_to_the_derivative():
         cost = stepper.move(0.0, x, action).cost[:, 0].sum()
     (call,) = calls
     direct, by_mean = torch.autograd.grad(cost, (action, call.used))
-    assert not direct[:, 1:].any() and stepper.columns(call).tolist() == [0]
+    assert not direct[:, 1:].any()
     torch.testing.assert_close(direct + (by_mean @ call.weights.t())[..., None], whole)
     with stepper.recording_means(given=[torch.full((2, 1), 3.0)]):
         torch.testing.assert_close(stepper.move(0.0, x, action).cost, 0.3 * action[..., 0])
