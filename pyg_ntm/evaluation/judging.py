@@ -192,7 +192,7 @@ class _Test:
         branches = draw_branches(distribution, self.strategy, steps, self.seed)
         del distribution
         plan = _Round(branches, np.full(count, 2), self._classes(self.active, colours))
-        evidence = Evidence(self.stepper, branches, plan.samples, self.active)
+        evidence = Evidence(self.scales, branches, plan.samples, self.active)
         # The late branches have short rollouts, and may show a clear failure for little work.
         middle = count // 2 if self._work(plan) > 4 * _FIRST_ROUND and not everyone else 0
         for first, last in [(middle, count), (0, middle)][: 1 + bool(middle)]:
@@ -259,7 +259,7 @@ class _Test:
         doubtful = self._doubtful(everyone)
         # However dear the mean was, a single player takes more rollouts than the mean of many.
         self.budget = max(self.budget, _FIRST_ROUNDS * self.work * (self.effort >= 1))
-        if previous is not None and evidence.window > 1:
+        if previous is not None and len(plan.branches) < self.stepper.steps:
             doubtful[previous.failing + previous.doubtful] = True
         # Among many players, some have the luck that their noise looks like a fault.
         sure = len(self.active) == plan.classes.number
@@ -355,7 +355,7 @@ class _Test:
         plan = self._affordable(wanted, last)
         if plan is None or self._late():
             return None
-        evidence = Evidence(self.stepper, plan.branches, plan.samples, plan.classes.players)
+        evidence = Evidence(self.scales, plan.branches, plan.samples, plan.classes.players)
         self._measure(plan, evidence, 0, len(plan.branches))
         if not evidence.measured.all():
             return None

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pyg_ntm.evaluation.best_response import Steps
 from pyg_ntm.evaluation.branches import Branches
+from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.evaluation.verdict import WORST
 from pyg_ntm.model.distribution import middle
-from pyg_ntm.model.stepper import Stepper
 
 _STATES_FOR_A_STEP = 4  # how many branches' windows hold a step, on average
 _LUCK = 4  # the relative standard error given to what a window alone sees, at so few states
@@ -41,13 +41,15 @@ class Evidence:
     """
 
     def __init__(
-        self, stepper: Stepper, branches: Branches, samples: np.ndarray, players: Tensor
+        self, scales: Scales, branches: Branches, samples: np.ndarray, players: Tensor
     ) -> None:
-        self.stepper, self.branches, self.players = stepper, branches, players
+        stepper = self.stepper = scales.stepper
+        self.branches, self.players = branches, players
         self.many = samples >= _MANY
         gap = int(np.diff(np.r_[branches.steps, stepper.steps]).max())
         wide = math.ceil(_STATES_FOR_A_STEP * stepper.steps / len(branches))
-        self.window = 1 if stepper.endless or gap == 1 else max(gap, wide)
+        # Where actions steer the noise, only a branch's own draws are cancelled well enough.
+        self.window = 1 if stepper.endless or gap == 1 or scales.steers_noise else max(gap, wide)
         self.shares = torch.as_tensor(branches.shares(stepper), device=stepper.device)
         self.measured = np.zeros(len(branches), bool)
         flags = torch.zeros(len(branches), len(players), dtype=torch.bool, device=stepper.device)
