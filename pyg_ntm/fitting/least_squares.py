@@ -39,6 +39,13 @@ class Targets(NamedTuple):
         return Targets._make(None if part is None else part[players] for part in self)
 
 
+class Ridge(NamedTuple):
+    """The penalty on a unit's squared readout is `flat` plus `rough` times its roughness."""
+
+    rough: float
+    flat: float = 0.0
+
+
 class Fit(NamedTuple):
     """For B systems: one for each player or, if outputs differ in their weights, each output."""
 
@@ -61,7 +68,7 @@ def quadratic_terms(features: int) -> int:
 class LeastSquares:
     """The quadratic is fitted in the sample's own coordinates, and only the units get a `ridge`."""
 
-    def __init__(self, features: Features, targets: Targets, ridge: float, norm: bool) -> None:
+    def __init__(self, features: Features, targets: Targets, ridge: Ridge, norm: bool) -> None:
         self.features, x = features, features.node
         self.inputs = with_norm(x)[0] if norm else x, features.edge
         self.centre = x.mean(2, keepdim=True)
@@ -99,7 +106,7 @@ class LeastSquares:
                 envelope, phase = (forms @ self._covariances[kind] * forms).sum(2)
                 parts.append(torch.stack([envelope, envelope + phase, envelope + phase], 1))
         roughness = (1 + torch.cat(parts).flatten()) ** _SMOOTHNESS
-        return (self._ridge * roughness + self.least).double()
+        return (self._ridge.rough * roughness + self._ridge.flat + self.least).double()
 
     def pooled(self, messages: Tensor) -> Tensor:
         """`[n, ...]`: each player's mean of `messages` `[e, count, P]`, which are overwritten."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.fitting.candidates import propose
-from pyg_ntm.fitting.least_squares import Fit, LeastSquares, Targets, quadratic_terms
+from pyg_ntm.fitting.least_squares import Fit, LeastSquares, Ridge, Targets, quadratic_terms
 from pyg_ntm.fitting.levenberg import Levenberg
 from pyg_ntm.fitting.stepwise import exchange
 from pyg_ntm.nn.gabor_net import OUTPUTS, Features, GaborWeights, Units
@@ -22,6 +22,7 @@ _NODE_CANDIDATES, _EDGE_CANDIDATES = 64, 32
 _FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean square
 # A ridge biases every step's value alike, so it adds up, and must be far below the aim.
 _RIDGE = 1e-3
+_SHRINKAGE = 1.0
 _WORSE = 2.0  # an error this many times what was last reached calls for a round at once
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 12, 4
 _WORTH_A_ROUND, _WORTH_A_MOVE = 0.75, 0.85  # of the error: a greater remainder ends the work
@@ -49,7 +50,7 @@ class Regression:
             Levenberg(source),
             projection.centre.shape[1] > _FEW_COMPONENTS,
         )
-        self._ridge, self._reached, self._rested = _RIDGE * budget.aim, 0.0, 0
+        self._ridge, self._reached, self._rested = Ridge(_RIDGE * budget.aim), 0.0, 0
 
     @property
     def error(self) -> Tensor:
@@ -77,7 +78,7 @@ class Regression:
             )
             problem = LeastSquares(*some, self._ridge, self._norm)
             fit = self._improved(problem, self.units, earlier)
-            self.units = fit.units
+            self.units, self._ridge = fit.units, self._ridge._replace(flat=_shrinkage(problem, fit))
             if self.ranks.size > 1:
                 self.units = self.ranks.from_first(fit.units)
             elif panel is None:
@@ -162,6 +163,16 @@ class Regression:
         ranks.add_up(*whole)
         *own, self.errors = whole
         return GaborWeights._make([*own, *units])
+
+
+def _shrinkage(problem: LeastSquares, fit: Fit) -> float:
+    """The Bayesian ridge: the errors' variance for a state, over that of the readouts.
+
+    It is what keeps a unit that only grazes one player's sample from getting a huge readout there.
+    """
+    readouts = fit.found[:, problem.plain :]
+    noise = fit.residual.square().sum(2).mean() / fit.residual.shape[2]
+    return _SHRINKAGE * float((noise / readouts.square().mean()).nan_to_num(0, 0, 0))
 
 
 def _of(features: Features, players: Tensor) -> Features:

@@ -1,5 +1,6 @@
 """A quadratic plus Gabor units on nodes and edges, and its mean under Gaussian noise."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -134,7 +135,8 @@ def arguments(units: Tensor, x: Tensor) -> tuple[Tensor, ...]:
 
 
 def gaussian(envelope: Tensor) -> Tensor:
-    return (-envelope.square()).clamp(min=-(TAIL**2)).exp()
+    """`exp(-envelope²)`, by `exp2`, which is several times quicker on some processors."""
+    return (envelope.square().clamp(max=TAIL**2) * -math.log2(math.e)).exp2()
 
 
 def beyond_quadratic(
@@ -199,4 +201,4 @@ def _waves(readout: Tensor, height: Tensor, phase: Tensor, damping: Tensor | Non
     if readout.shape[1] > 1 or readout.requires_grad:
         return plain @ height + cosine @ (damped * phase.cos()) + sine @ (damped * phase.sin())
     waves = damped * (phase - torch.atan2(sine, cosine).mT).cos()
-    return torch.baddbmm(plain @ height, torch.hypot(cosine, sine), waves)
+    return torch.addcmul(plain.mT * height, torch.hypot(cosine, sine).mT, waves).sum(1, True)

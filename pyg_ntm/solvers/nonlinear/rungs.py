@@ -15,7 +15,7 @@ _FEW_PLAYERS = 40  # beyond this, each doubling of the players shrinks the netwo
 _SHRINKING = 0.2  # as this power of their number
 _UNITS, _PATHS = 28, 768  # on the first network rung, for a few players
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
-_FEWEST_PATHS = 48
+_FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
 # The relative mean square errors that are sought at tol = 1e-3. A value's errors add up over the
 # steps, and are then differentiated, so they must be far smaller than a strategy's.
 _VALUE_AIM, _ACTION_AIM = 1.5e-6, 6e-5

@@ -23,6 +23,7 @@ _STRAGGLERS = 0.02  # the share of states that are not waited for
 _LAGGING = 0.2  # unless they hold this share of one player's, which a mean over many would hide
 _UNCOUPLED = 0.1  # of the accuracy: what is sought where each round gains only a constant factor
 _FLAT = 0.03  # a cost with no curvature is given this much of its gradient over the trust radius
+_STEADY, _KEPT_STEPS = 0.04, 4  # a curvature that varies by less than this serves so many more steps
 _MEMORY = 3  # earlier rounds, in Anderson's mixing
 _STRIDES = {torch.float32: 3e-2, torch.float64: 1e-3}  # of a unit, for finite differences
 
@@ -80,6 +81,10 @@ class StepGame:
         self._has_open_ends = bool((self.domain.open_low | self.domain.open_high).any())
         self._stride = _STRIDES[torch.float32 if self.stepper.precision > 1e-10 else torch.float64]
 
+        self._usual: Tensor | None = None
+        self._steady: Tensor | None = None
+        self._age = 0
+
     def solve(self, stage: Stage, x: Tensor, guess: Tensor, search: Search) -> Play:
         low, high, usual = (part.expand_as(guess) for part in search[:3])
         radius = search.unit.maximum(_UNSETTLED * (guess - usual).abs())
@@ -90,8 +95,12 @@ class StepGame:
         rounds: list[tuple[Tensor, Tensor]] = []
         for done in range(search.rounds):
             # The curvature changes little over a second step, or between rounds of mixing.
-            if done % 4 == 0 or done > 1 and not self._mixes:
+            if done == 0 and self._steady is not None and self._age < _KEPT_STEPS:
+                self._age, jacobian = self._age + 1, self._steady.expand(len(x), *self._steady.shape)
+                gradient, value = self.bellman.gradients(stage, at.x, at.action)
+            elif done % 4 == 0 or done > 1 and not self._mixes:
                 gradient, value, jacobian = self._linearise(stage, at, search.unit)
+                self._note(jacobian, done == 0)
             else:
                 gradient, value = self.bellman.gradients(stage, at.x, at.action)
             lost = ~(gradient.sum(2) + value).isfinite()
@@ -120,6 +129,16 @@ class StepGame:
                 at, jacobian = at.keep(going), jacobian[going]
                 rounds = [(before[going], after[going]) for before, after in rounds]
         return Play(target, sizes < _UNSETTLED)
+
+    def _note(self, jacobian: Tensor, at_all_states: bool) -> None:
+        """Keep a curvature that is nearly the same at all states, and as it was when last seen."""
+        self._steady, self._age = None, 0
+        if at_all_states:
+            mean = jacobian.mean(0)
+            size = mean.abs().amax(-1, keepdim=True) + 1e-30
+            if self._usual is not None and ((jacobian - self._usual).abs().mean(0) / size).mean() < _STEADY:
+                self._steady = mean
+            self._usual = mean
 
     def _advance(self, at: _Open, step: Tensor, lost: Tensor) -> Tensor:
         """Take as much of `step` as the radius and the bounds allow, and return that."""

@@ -88,7 +88,6 @@ class Sweep:
         ranks = job.ranks if len(projection.blocks(*sizes)) > job.ranks.size else ALONE
         blocks = projection.blocks(*sizes, ranks.size)
         self.bellman = Bellman(job, point.structure, NextValue(stepper, projection, blocks, ranks))
-        self.game = StepGame(job, point.structure, self.bellman)
         source = stepper.generator(seed, "units")
         self.values, self.actions = (
             Regression(projection, budget, source, ranks) for budget in (rung.values, rung.actions)
@@ -107,6 +106,7 @@ class Sweep:
         self.misfits: list[Tensor] = []
         self._sampler, self._guide, self._unit = sampler, guide, _AT_FIRST * self._scale
         self._extended = torch.ones_like(self._scale)
+        self.game = StepGame(self.job, self.point.structure, self.bellman)
         found = self._repeat(report) if self.stepper.endless else self._backwards(report)
         weights, limits, units = zip(*found, strict=True)
         return GaborPolicy(
