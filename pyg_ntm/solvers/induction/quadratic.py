@@ -288,8 +288,9 @@ class QuadraticSweep:
             if not unsettled or done == MOST_ROUNDS - 1:
                 break
             gains = mixer.next(gains, change)
+        valued = done == self._last_round
         self._last_round, gains = done, gains + self.damping * change
-        return gains, values or self.evaluate(stage._replace(conditions={}), gains)[1]
+        return gains, values if valued else self.evaluate(stage._replace(conditions={}), gains)[1]
 
     def _unsettled(self, gains: Tensor, change: Tensor) -> Tensor:
         """Whether the players together, or any one of them, would still change their gains.
