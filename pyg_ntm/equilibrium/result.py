@@ -46,14 +46,14 @@ class Equilibrium(Solution):
 
     Attributes:
         converged: Whether the test of equilibrium passed, on a time step short enough for the game.
-        residual: What the test measured: the mean square of the change that the players would
-            still like to make to their actions, over the actions' mean square. It estimates the
-            relative error. ``None`` in the checkpoint of an unfinished solve.
+        residual: What the test measured: the mean square of the change that a player would still
+            like to make to its action, over the square of that action's size, on average over the
+            players; see :doc:`checking`. ``None`` in the checkpoint of an unfinished solve.
         residual_stderr: Its standard error.
-        residuals: The same for each player alone, as a tensor ``[N]``. For a player who hardly acts
-            it is relative to a floor. ``None`` in a file of format version 1.
-        grid_error: The estimated relative mean square between this grid's equilibrium and the
-            continuous game's. ``None`` in a file of format version 1.
+        residuals: The same for each player alone, as a tensor ``[N]``. ``None`` in a file of format
+            version 1.
+        grid_error: The estimated relative mean square by which paths and costs would change on a
+            much finer grid. ``None`` in a file of format version 1.
         message: How the solve ended and, if it fell short, what to change.
         history: A dict for each step of each sweep, or for each gradient step, with ``iteration``
             and the players' mean ``cost``, and with ``residual`` and ``stderr`` where a test

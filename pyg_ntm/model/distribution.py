@@ -60,11 +60,6 @@ class StateDistribution:
     diverged: float
     ties: Tensor | None = None
 
-    @property
-    def action(self) -> Tensor:
-        """The actions' root mean square."""
-        return torch.hypot(self.action_mean, self.action_spread)
-
     def shift(self, x: Tensor, by: Tensor) -> Tensor:
         """`x` moved by `by` spreads. A logged state's distance to its boundary is scaled."""
         by, transform = by * self.spread.to(x.dtype), self.transform

@@ -150,7 +150,7 @@ def beyond_quadratic(
 def _cumulants(rate: Tensor, covariance: Tensor, bend: Tensor | None) -> tuple[Tensor, ...]:
     """The second and, if features are logarithms of Gaussians, the third of `rate @ features`."""
     count = rate.shape[2]
-    along = (rate @ covariance.view(len(rate), count, -1)).view(len(rate), count, -1)
+    along = (rate @ covariance.reshape(len(rate), count, -1)).view(len(rate), count, -1)
     if bend is None:
         return (rate @ along,)
     return rate @ along, -3 * (rate * bend) @ along.square()

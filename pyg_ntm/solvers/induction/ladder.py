@@ -114,7 +114,9 @@ def after_climb(job: Job, progress: Progress, climbed: Climbed, depth: int) -> P
             )
         return progress
     spent = progress.tries >= _MOST_NETWORK or _runs_away(progress)
-    if climbed.policy is None and not spent and progress.level < top_level(job):
+    # The test is slow near tol, and is blind to errors at rare states, which a fit's own shows.
+    rough = climbed.foreseen > job.settings.tol and progress.level == 0 and top_level(job) > 2
+    if (climbed.policy is None or rough) and not spent and progress.level < top_level(job):
         return replace(progress, level=progress.level + 1)
     if climbed.policy is None or spent or climbed.drift < _WORTH_A_TEST:
         return replace(progress, status=Status.TEST)

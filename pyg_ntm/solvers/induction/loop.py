@@ -40,6 +40,7 @@ from pyg_ntm.solvers.induction.job import Job, Report
 from pyg_ntm.solvers.induction.ladder import Status
 from pyg_ntm.solvers.induction.operating_point import (
     OperatingPoint,
+    is_out_of_sight,
     operating_point,
     pilot_run,
     starting_point,
@@ -51,6 +52,7 @@ from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
 
 _FOR_SWEEPS = 0.8  # of a time limit; the rest is for testing the last strategy
+_NO_SWEEP = {"iteration": 1, "sweep": 0, "rung": "none", "cost": math.inf}  # a history's entry
 
 
 class _OutOfTime(Exception):
@@ -195,15 +197,20 @@ class Induction:
                 policy, verdict, state.progress.trouble[-1] if state.progress.trouble else None
             )
         progress = ladder.after_test(job, state.progress, verdict)
+        if self._first is not None and is_out_of_sight(job, self._first.structure):
+            progress = dataclasses.replace(progress, status=Status.DONE)
         found = {"residual": verdict.value, "stderr": verdict.stderr}
         found |= {"cost": verdict.cost} if math.isfinite(verdict.cost) else {}
-        *history, last = state.history or [{"iteration": 1, "sweep": 1, "cost": math.inf}]
+        *history, last = state.history or [_NO_SWEEP]
         with uninterrupted():
             self.state = State(progress, state.latest, best, verdict, [*history, last | found])
         self.reporter.tested(self.state.history[-1])
 
     def _idle(self) -> InducedPolicy:
-        job = self.job
+        """What stands in until the first sweep ends: the start, if it is on this grid."""
+        job, policy = self.job, self.start and self.start.policy
+        if isinstance(policy, InducedPolicy) and policy.times == grid_times(job):
+            return policy
         action = job.domain.start if self._first is None else self._first.distribution.action_mean
         return constant_policy(grid_times(job), action, job.stepper.d)
 

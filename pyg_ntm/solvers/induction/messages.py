@@ -77,7 +77,10 @@ def shortfall(game: Game, job: Job, verdict: Verdict, structure: Structure) -> s
     elif given := [name for name in ("width", "knots", "paths") if getattr(settings, name)]:
         advice = f"raise {' or '.join(given)}, or leave that out so that the solver decides"
     elif math.isinf(reach) and job.stepper.players > 100:
-        advice = "add edges to the far players on whom each depends, or accept a larger tol"
+        advice = (
+            "write any mean over the players with population_mean, add edges to the far players on "
+            "whom each depends, or accept a larger tol"
+        )
     else:
         advice = "smooth any kink or jump in the game, raise width or paths, or accept a larger tol"
     return diagnosis.shortfall(game, verdict, settings.tol, advice)

@@ -71,11 +71,16 @@ def operating_point(
     return OperatingPoint(strategy, distribution, structure, transform, centre, scale)
 
 
+def is_out_of_sight(job: Job, structure: Structure) -> bool:
+    """Whether players depend on others whom no ball and no network of any size would reach."""
+    return math.isinf(structure.reach) and job.stepper.players * job.stepper.d > MOST_WHOLE
+
+
 def starting_point(job: Job, seed: int) -> OperatingPoint:
     """Under a constant action: the domain's start or, if the game is not affine, a better one."""
-    strategy, stepper = constant(job.domain.start), job.stepper
+    strategy = constant(job.domain.start)
     point = operating_point(job, strategy, pilot_run(job, strategy, seed, idle=True))
-    if math.isinf(point.structure.reach) and stepper.players * stepper.d > MOST_WHOLE:
+    if is_out_of_sight(job, point.structure):
         warnings.warn(
             "some players depend on others who are far from them in the graph, and a strategy "
             f"cannot see those in a game of over {MOST_WHOLE:,} states. If that is a mean or a sum "

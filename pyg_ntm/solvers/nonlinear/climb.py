@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model.boundaries import LogTransform
+from pyg_ntm.model.distribution import middle
 from pyg_ntm.model.precision import choose_precision
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.policies.gabor import GaborPolicy
@@ -31,6 +32,7 @@ _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _SMALL_MOVE = 0.2  # one that needs no damping
 _NO_GUIDE = 0.08  # a quadratic with a greater relative error cannot say that the paths lie far off
+_OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
 _HALVINGS = 8
 _MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
 _LEAST_SHARE, _GROWTH = 1 / 8, 1.5  # of the share of a sweep's change that is tried first
@@ -51,6 +53,7 @@ class Climbed(NamedTuple):
     pace: Pace
     drift: float  # of its paths from the sample, in widths; infinite if it had to be held back
     trouble: Trouble | None
+    foreseen: float = 0.0  # the residual that the fits' own errors suggest
 
 
 class Climber:
@@ -134,7 +137,7 @@ class Climber:
         paths.states.clear()
         self._paths = None
         count = rung.paths if rung.convex else min(rung.paths, _CHECKED_PATHS)
-        change, misfits = None, torch.stack(sweep.misfits).mean(0).tolist()
+        change, misfits = None, middle(torch.stack(sweep.misfits)).tolist()
         for halving in range(_HALVINGS):
             share, tried = pace.share / 2**halving, policy
             if share < 1:
@@ -153,8 +156,9 @@ class Climber:
         move, away = move / share, drift(paths, new, width) / share
         following = min(1.0, _GROWTH * pace.share) if move < pace.move else pace.share / 2
         following = 1.0 if away < 1 or move < _SMALL_MOVE else max(following, _LEAST_SHARE)
-        held_back = share < 1 and not rung.convex
-        return Climbed(tried, Pace(following, move), math.inf if held_back else away, sweep.trouble)
+        away = math.inf if share < 1 and not rung.convex else away
+        foreseen = _OF_VALUES * misfits[0] + _OF_ACTIONS * misfits[1]
+        return Climbed(tried, Pace(following, move), away, sweep.trouble, foreseen)
 
 
 def _change(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> Tensor:

@@ -13,7 +13,7 @@ from pyg_ntm.solvers.induction.job import Job
 _FEW_STATES = 12  # up to which every player's features are all of them, even on the lowest rung
 _FEW_PLAYERS = 40  # beyond this, each doubling of the players shrinks the networks a little
 _SHRINKING = 0.2  # as this power of their number
-_UNITS, _PATHS = 28, 768  # on the first network rung, for a few players
+_UNITS, _PATHS = 36, 768  # on the first network rung, for a few players
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
 _FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
 # The relative mean square errors that are sought at tol = 1e-3. A value's errors add up over the
@@ -57,7 +57,7 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
         2 * d + round(_MORE_FEATURES * size**0.7), _FEW_STATES * (states <= _FEW_STATES + 4 * level)
     )
     features = states if states <= max(features, _FEW_STATES + 4 * level) else features
-    units = settings.width or round(_UNITS * size)
+    units = settings.width or round(_UNITS * size * min(1.0, 6 / stepper.players) ** 0.125)
     least = _PATHS * size**2 * min(1.0, 6 / stepper.players) ** 0.25
     weights = _terms(job, features) + 3 * units
     paths = (

@@ -23,7 +23,10 @@ _STRAGGLERS = 0.02  # the share of states that are not waited for
 _LAGGING = 0.2  # unless they hold this share of one player's, which a mean over many would hide
 _UNCOUPLED = 0.1  # of the accuracy: what is sought where each round gains only a constant factor
 _FLAT = 0.03  # a cost with no curvature is given this much of its gradient over the trust radius
-_STEADY, _KEPT_STEPS = 0.04, 4  # a curvature that varies by less than this serves so many more steps
+_STEADY, _KEPT_STEPS = (
+    0.04,
+    4,
+)  # a curvature that varies by less than this serves so many more steps
 _MEMORY = 3  # earlier rounds, in Anderson's mixing
 _STRIDES = {torch.float32: 3e-2, torch.float64: 1e-3}  # of a unit, for finite differences
 
@@ -96,7 +99,10 @@ class StepGame:
         for done in range(search.rounds):
             # The curvature changes little over a second step, or between rounds of mixing.
             if done == 0 and self._steady is not None and self._age < _KEPT_STEPS:
-                self._age, jacobian = self._age + 1, self._steady.expand(len(x), *self._steady.shape)
+                self._age, jacobian = (
+                    self._age + 1,
+                    self._steady.expand(len(x), *self._steady.shape),
+                )
                 gradient, value = self.bellman.gradients(stage, at.x, at.action)
             elif done % 4 == 0 or done > 1 and not self._mixes:
                 gradient, value, jacobian = self._linearise(stage, at, search.unit)
@@ -136,7 +142,10 @@ class StepGame:
         if at_all_states:
             mean = jacobian.mean(0)
             size = mean.abs().amax(-1, keepdim=True) + 1e-30
-            if self._usual is not None and ((jacobian - self._usual).abs().mean(0) / size).mean() < _STEADY:
+            if (
+                self._usual is not None
+                and ((jacobian - self._usual).abs().mean(0) / size).mean() < _STEADY
+            ):
                 self._steady = mean
             self._usual = mean
 
