@@ -112,7 +112,14 @@ def test_files_of_version_2_resume_and_start_a_solve(tmp_path):
     assert solve(start.game, start=start, **options).converged
 
 
-@pytest.mark.xfail(strict=True, reason="format version 3 is not final yet")
+@pytest.mark.filterwarnings("ignore:.*grid")
+def test_a_checkpoint_of_version_3_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "format-3-checkpoint.safetensors", tmp_path)
+    saved, options = load(path), {"steps": 3, "tol": 2e-3, "width": 4, "paths": 160, "seed": 0}
+    resumed = solve(saved.game, **options, checkpoint=path)
+    assert not saved.converged and resumed.converged and resumed.history[:3] == saved.history[:3]
+
+
 def test_the_present_format_has_a_fixture():
     assert list(FIXTURES.glob(f"format-{container.FORMAT_VERSION}-*.safetensors"))
 

@@ -4,7 +4,7 @@ import enum
 import math
 from dataclasses import dataclass, field, replace
 
-from pyg_ntm.evaluation.verdict import Verdict
+from pyg_ntm.evaluation.verdict import MARGIN, Verdict
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.solvers.induction.affine import AffineResult
 from pyg_ntm.solvers.induction.job import Job
@@ -145,7 +145,8 @@ def after_test(job: Job, progress: Progress, verdict: Verdict) -> Progress:
             return done
         if _INSIDE < progress.drift < _WORTH_A_TEST and score < _PROGRESS * earlier:
             return progress
-    stuck = progress.level > 1 and not score < earlier
+    # A larger size that gained little is the last, unless little more is needed.
+    stuck = progress.level > 1 and not score < (1 if score < MARGIN * tol else _PROGRESS) * earlier
     return done if progress.level >= top or stuck else replace(progress, level=progress.level + 1)
 
 
