@@ -1,32 +1,31 @@
-"""A solve that starts from the answer at a parameter 3% away, against one that starts afresh."""
+"""A solve that starts from the answer at a parameter 10% away, against one that starts afresh."""
 
+import argparse
 import time
 import warnings
 
-import networkx as nx
-from suite import cases, games
+from suite.field_cases import GAMES
 
 import pyg_ntm
-from pyg_ntm.games import Cubic
 
-BIRDS = {"horizon": 5, "noise": 0.3, "frame": {"state_dim": 2}}
-GAMES = {
-    "cubic-pair": lambda by: Cubic(cases.PAIR, a=2 * by),
-    "coupled": lambda by: games.Coupled(nx.random_labeled_tree(10, seed=7), eps=by),
-    "flock": lambda by: games.Flock(cases.PAIR, beta=0.5 * by, **BIRDS),
-    "funds": lambda by: cases.funds(envy=0.5 * by).game(),
-}
+CHANGED = {"capacity": "price", "batteries": "size", "wells": "taste"}
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    options = {"seed": parser.parse_args().seed, "progress": False}
     warnings.simplefilter("ignore")
-    for name, game in GAMES.items():
-        earlier, line = pyg_ntm.solve(game(1.0), seed=0, progress=False), f"{name:12}"
+    for name, parameter in CHANGED.items():
+        earlier, game = pyg_ntm.solve(GAMES[name](), **options), GAMES[name]()
+        setattr(game, parameter, game.per_player(parameter, 1.1 * getattr(game, parameter)))
+        line, seconds = f"{name:10} {parameter:6}", {}
         for label, start in (("cold", None), ("warm", earlier)):
             began = time.perf_counter()
-            result = pyg_ntm.solve(game(1.03), start=start, seed=0, progress=False)
-            line += f"{label} {time.perf_counter() - began:5.1f} s, converged {result.converged}  "
-        print(line, flush=True)
+            result = pyg_ntm.solve(game, start=start, **options)
+            seconds[label] = time.perf_counter() - began
+            line += f"  {label} {seconds[label]:5.1f} s, converged {result.converged}"
+        print(f"{line}  warm / cold {seconds['warm'] / seconds['cold']:.2f}", flush=True)
 
 
 if __name__ == "__main__":
