@@ -25,6 +25,11 @@ CLAIMS = {
     "cubic": lambda text: numbers(text, "error against the exact")[0] < 0.02,
     "deep_bsde": lambda text: numbers(text, "bsde")[1] < 0.2 and numbers(text, "dp")[1] < 0.1,
     "epidemic": lambda text: 0 < numbers(text, "ever")[1] < numbers(text, "ever")[0] < 1,
+    "cars": lambda text: numbers(text, "the gap")[1] > numbers(text, "the gap")[0] + 3,
+    "hospitals": lambda text: numbers(text, "the peak")[1] < 0.8 * numbers(text, "the peak")[0],
+    "batteries": lambda text: (
+        0 < numbers(text, "the price")[1] < 0.9 * numbers(text, "the price")[0]
+    ),
     "flocking": lambda text: numbers(text, "Nash gap")[0] < 1,
     "systemic_risk": planner_is_cheapest,
     "contagion": lambda text: numbers(text, "Small 2")[0] > 1.5 * numbers(text, "Small 2")[1],
