@@ -211,6 +211,7 @@ class _Test:
             value, stderr, noise = (float(part) for part in self.mean)
             rough = not self._curvature_is_sound(plan, evidence)
             within = value + stderr <= self.tol and value + 2 * stderr <= 1.5 * self.tol
+            within &= self._mean_passes()
             # A gross fault at a few states fails, however uncertain it is how rare they are.
             gross = plan is not first and value - 3 * noise > self.limit
             exact = stderr <= _EXACT * self.tol
@@ -308,7 +309,8 @@ class _Test:
 
     def _mean_passes(self) -> bool:
         value, stderr, _ = self.mean
-        return bool(value <= self.tol and value + 2 * stderr <= MARGIN * self.tol)
+        # An estimate below zero is luck, and earns no room for its own error.
+        return bool(value <= self.tol and value.clamp(min=0) + 2 * stderr <= MARGIN * self.tol)
 
     def _some_player_fails(self) -> bool:
         return bool((self.own.value - 3 * self.own.stderr > self.limit).any())

@@ -19,8 +19,9 @@ _MOST_QUADRATIC, _MOST_NETWORK = 8, 9  # sweeps on each of those rungs
 
 # How many widths a sweep's paths may lie outside its sample:
 _FOUND = 1.0  # for the quadratic rung to have found the paths,
-_WORTH_A_TEST = 1.5  # for a network's strategy to be tested,
+_WORTH_A_TEST = 1.25  # for a network's strategy to be tested,
 _INSIDE = 0.7  # and for a failed test to be blamed on the network's size.
+_FROM_A_START = Pace(move=0.15)  # as if the paths had moved a little, as a new parameter moves them
 _PROGRESS = 0.5  # of the best score so far: a sweep that gets below this is worth repeating
 
 
@@ -82,7 +83,7 @@ def leave_affine(job: Job, progress: Progress, start: WarmStart | None = None) -
             level < top_level(job) and network_rung(job, level).actions.units < start.policy.width
         ):
             level += 1
-    return replace(progress, status=Status.NETWORK, level=level, tries=0)
+    return replace(progress, status=Status.NETWORK, level=level, tries=0, pace=_FROM_A_START)
 
 
 def _counted(progress: Progress, trouble: Trouble | None, drift: float, depth: int) -> Progress:

@@ -31,7 +31,9 @@ _FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _SMALL_MOVE = 0.2  # one that needs no damping
-_NO_GUIDE = 0.08  # a quadratic with a greater relative error cannot say that the paths lie far off
+# Values with so large a relative error cannot say that the paths lie so far off: on the quadratic
+# rung, and on the network's. The sweep is dropped, and the next has the narrowest sample.
+_NO_GUIDE = {True: (0.08, _FURTHEST), False: (2e-3, 0.8)}
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
 _HALVINGS = 8
 _MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
@@ -138,6 +140,8 @@ class Climber:
         self._paths = None
         count = rung.paths if rung.convex else min(rung.paths, _CHECKED_PATHS)
         change, misfits = None, middle(torch.stack(sweep.misfits)).tolist()
+        misfit = float(torch.stack(sweep.misfits)[:, 0].mean())
+        most_misfit, far = _NO_GUIDE[rung.convex]
         for halving in range(_HALVINGS):
             share, tried = pace.share / 2**halving, policy
             if share < 1:
@@ -145,8 +149,8 @@ class Climber:
                 tried = policy.shifted((share - 1) * change)
             new = simulate(stepper, point.transform, tried, count, self.seed)
             move = float(((new.mean - paths.mean) / ranges).square().mean().sqrt())
-            if rung.convex and not (move < _FURTHEST or misfits[0] < _NO_GUIDE):
-                return Climbed(None, pace, math.inf, sweep.trouble)
+            if not (move < far or misfit < most_misfit):
+                return Climbed(None, Pace(1.0, 0.0), math.inf, sweep.trouble)
             if new.diverged <= paths.diverged + _MORE_DIVERGED and move < _FURTHEST:
                 break
         else:
