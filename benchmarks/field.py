@@ -27,11 +27,11 @@ EFFORTS = {
 ROW = "{:16} {:>7} {:>9} {:>7} {:>9} {:>10} {:>8}"
 
 
-def measure(name: str, seed: int, judged: bool) -> float:
+def measure(name: str, seed: int, judged: bool, time_limit: float | None) -> float:
     """Print a row, and return its seconds."""
     game, began = (GAMES | LARGE)[name](), time.perf_counter()
     try:
-        result = pyg_ntm.solve(game, seed=seed, progress=False)
+        result = pyg_ntm.solve(game, seed=seed, progress=False, time_limit=time_limit)
     except pyg_ntm.DivergenceError as error:
         print(f"{name:16} failed after {time.perf_counter() - began:.1f} s: {error}", flush=True)
         return math.inf
@@ -50,13 +50,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(GAMES), help=", ".join(GAMES | LARGE))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-judge", action="store_true", help="only time the solves")
+    parser.add_argument("--time-limit", type=float, help="seconds for each solve")
     arguments = parser.parse_args()
     if unknown := set(arguments.names).difference(GAMES, LARGE):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")
     pyg_ntm.solve(Cubic(PAIR, horizon=0.1), steps=2, progress=False)  # pays for the first imports
     print(ROW.format("case", "states", "error", "stderr", "residual", "converged", "seconds"))
-    times = [measure(name, arguments.seed, not arguments.no_judge) for name in arguments.names]
+    options = arguments.seed, not arguments.no_judge, arguments.time_limit
+    times = [measure(name, *options) for name in arguments.names]
     print(f"the median of {len(times)}: {statistics.median(times):.1f} s")
 
 
