@@ -37,7 +37,7 @@ from pyg_ntm.solvers.induction import ladder, messages
 from pyg_ntm.solvers.induction.affine import affine_sweep, grid_times
 from pyg_ntm.solvers.induction.balls import ball_sizes, depth
 from pyg_ntm.solvers.induction.job import Job, Report
-from pyg_ntm.solvers.induction.ladder import Status
+from pyg_ntm.solvers.induction.ladder import Progress, Status
 from pyg_ntm.solvers.induction.operating_point import (
     OperatingPoint,
     is_out_of_sight,
@@ -99,31 +99,9 @@ class Induction:
         if progress.status == Status.AFFINE and not ladder.may_be_affine(job, point, self.start):
             progress = ladder.leave_affine(job, progress, None if state.latest else self.start)
             point = self._point(progress.status)
+        sweep = self._affine_sweep if progress.status == Status.AFFINE else self._fitted_sweep
         try:
-            if progress.status == Status.AFFINE:
-                report = self._reporter("affine", entries, lambda: _mean_cost(point))
-                balls = ball_sizes(job, point, progress.level)
-                found = affine_sweep(job, point, balls, report, progress.sweeps > 0)
-                policy: InducedPolicy | None = found.policy
-                is_exact = ladder.is_affine(job, point)
-                if policy is None and is_exact and found.trouble is not None:
-                    raise DivergenceError(messages.explain(self.game, job, found.trouble))
-                progress = ladder.after_affine(job, progress, found, is_exact, depth(job, balls))
-            else:
-                report = self._reporter(progress.status.value, entries, lambda: self._climber.cost)
-                guide, earlier = state.latest or point.strategy, self._earlier()
-                if progress.status == Status.QUADRATIC:
-                    climbed = self._climber.quadratic(point, guide, progress.pace, report)
-                else:
-                    seed, level = self._key("sweep"), progress.level
-                    climbed = self._climber.network(
-                        point, earlier, level, progress.pace, seed, report
-                    )
-                policy, hops = (
-                    climbed.policy,
-                    depth(job, ball_sizes(job, point, progress.level, True)),
-                )
-                progress = ladder.after_climb(job, progress, climbed, hops)
+            policy, progress = sweep(point, progress, entries)
         except MemoryRefusal:
             if state.best is None:
                 raise
@@ -132,6 +110,31 @@ class Induction:
             self.state = State(
                 progress, policy or state.latest, state.best, state.last, state.history + entries
             )
+
+    def _affine_sweep(
+        self, point: OperatingPoint, progress: Progress, entries: list[dict[str, Any]]
+    ) -> tuple[InducedPolicy | None, Progress]:
+        job = self.job
+        report = self._reporter("affine", entries, lambda: _mean_cost(point))
+        balls = ball_sizes(job, point, progress.level)
+        found = affine_sweep(job, point, balls, report, progress.sweeps > 0)
+        is_exact = ladder.is_affine(job, point)
+        if found.policy is None and is_exact and found.trouble is not None:
+            raise DivergenceError(messages.explain(self.game, job, found.trouble))
+        return found.policy, ladder.after_affine(job, progress, found, is_exact, depth(job, balls))
+
+    def _fitted_sweep(
+        self, point: OperatingPoint, progress: Progress, entries: list[dict[str, Any]]
+    ) -> tuple[InducedPolicy | None, Progress]:
+        job, climber, pace = self.job, self._climber, progress.pace
+        report = self._reporter(progress.status.value, entries, lambda: climber.cost)
+        if progress.status == Status.QUADRATIC:
+            climbed = climber.quadratic(point, self.state.latest or point.strategy, pace, report)
+        else:
+            seed = self._key("sweep")
+            climbed = climber.network(point, self._earlier(), progress.level, pace, seed, report)
+        hops = depth(job, ball_sizes(job, point, progress.level, True))
+        return climbed.policy, ladder.after_climb(job, progress, climbed, hops)
 
     def _point(self, status: Status | None = None) -> OperatingPoint:
         """Where the next sweep looks: along the latest strategy, if that is a guide to its rung."""

@@ -10,23 +10,33 @@ from pyg_ntm.fitting.least_squares import quadratic_terms
 from pyg_ntm.fitting.regression import Budget
 from pyg_ntm.solvers.induction.job import Job
 
+# Each level divides the errors that are sought by the first, and multiplies sizes by the second.
+_FINER, _LARGER = 5.0, 1.6
+
 _FEW_STATES = 12  # up to which every player's features are all of them, even on the lowest rung
-_FEW_PLAYERS = 40  # beyond this, each doubling of the players shrinks the networks a little
-_SHRINKING = 0.2  # as this power of their number
+_MORE_STATES = 4  # by which each level raises that
+_MORE_FEATURES = 6  # than a player's own states and its neighbours' mean
+_FEATURES_GROWTH = 0.7  # as this power of the size, since a quadratic's terms go as their square
+
+# The work goes as players x paths x weights^2, so many players each get a smaller fit.
+_FEW_PLAYERS, _SHRINKING = 6, 0.125  # beyond this, units shrink as this power, paths as twice it
+_MANY_PLAYERS, _MORE_SHRINKING = 40, 0.2  # and beyond this, all sizes do as well
 _UNITS, _PATHS = 36, 768  # on the first network rung, for a few players
+_WEIGHTS_OF_A_UNIT = 3  # the readouts of its envelope, cosine and sine
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
+_FEWEST_FOR_A_WEIGHT = 1.5  # whatever `paths=` asks, or the fit would pass through every sample
 _FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
-# The relative mean square errors that are sought at tol = 1e-3. A value's errors add up over the
-# steps, and are then differentiated, so they must be far smaller than a strategy's.
+
+# The relative mean square errors that are sought at the usual tol and number of steps. A value's
+# errors add up over the steps, and are then differentiated, so they must be far below a strategy's.
+_USUAL_TOL, _USUAL_STEPS = 1e-3, 50
 _VALUE_AIM, _ACTION_AIM = 1.5e-6, 6e-5
 _UNDER_CONTROLLED_NOISE = 1e-2  # of the values' aim, since actions then follow their curvature
-_MORE_FEATURES = 6  # than a player's own states and its neighbours' mean
 _REST = 4  # steps between searches for units, while the error has not grown
-_FINER, _LARGER = (
-    5.0,
-    1.6,
-)  # each level divides those by the first, and multiplies sizes by the other
 _ROUGH, _FINE = 0.2, 0.05  # the last Newton step, in an action's units. Its square is what remains
+
+# The most states for which each level is worth its time: about three times that of the one below.
+_MOST_STATES = {3: 100, 2: 5000, 1: math.inf}
 
 
 @dataclass(frozen=True)
@@ -50,44 +60,45 @@ def quadratic_rung(job: Job) -> Rung:
 
 
 def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
+    """Networks beside the quadratics, larger and more closely fitted at each level."""
     stepper, settings = job.stepper, job.settings
-    d, states = stepper.d, stepper.players * stepper.d
-    size = _LARGER**level * min(1.0, _FEW_PLAYERS / stepper.players) ** _SHRINKING
-    features = max(
-        2 * d + round(_MORE_FEATURES * size**0.7), _FEW_STATES * (states <= _FEW_STATES + 4 * level)
-    )
-    features = states if states <= max(features, _FEW_STATES + 4 * level) else features
-    units = settings.width or round(_UNITS * size * min(1.0, 6 / stepper.players) ** 0.125)
-    least = _PATHS * size**2 * min(1.0, 6 / stepper.players) ** 0.25
-    weights = _terms(job, features) + 3 * units
-    paths = (
-        max(settings.paths, 1.5 * weights)
-        if settings.paths
-        else max(_PATHS_FOR_A_WEIGHT * weights, least / _LARGER**level)
-    )
-    closeness = settings.tol / 1e-3 / _FINER**level
+    size = _LARGER**level * min(1.0, _MANY_PLAYERS / stepper.players) ** _MORE_SHRINKING
+    crowding = min(1.0, _FEW_PLAYERS / stepper.players) ** _SHRINKING
+    features = _features(job, level, size)
+    units = settings.width or round(_UNITS * size * crowding)
+
+    weights = _terms(job, features) + _WEIGHTS_OF_A_UNIT * units
+    if settings.paths:
+        paths = max(settings.paths, _FEWEST_FOR_A_WEIGHT * weights)
+    else:
+        least = _PATHS * size**2 * crowding**2 / _LARGER**level
+        paths = max(_PATHS_FOR_A_WEIGHT * weights, least)
+
+    closeness = settings.tol / _USUAL_TOL / _FINER**level
+    value_aim = _VALUE_AIM * (_UNDER_CONTROLLED_NOISE if controls_noise else 1) * closeness
+    value_aim *= min(1.0, _USUAL_STEPS / stepper.steps)
     rest = max(1, _REST - level)
     return Rung(
         features,
         _in_lanes(paths),
-        Budget(
-            units,
-            _VALUE_AIM
-            * (_UNDER_CONTROLLED_NOISE if controls_noise else 1)
-            * closeness
-            * min(1.0, 50 / stepper.steps),
-            rest,
-        ),
-        Budget(units, _ACTION_AIM * closeness, rest),
-        _FINE * min(1.0, closeness) ** 0.25,
+        values=Budget(units, value_aim, rest),
+        actions=Budget(units, _ACTION_AIM * closeness, rest),
+        accuracy=_FINE * min(1.0, closeness) ** 0.25,  # its fourth power is a mean square error
         exponential=controls_noise,
     )
 
 
 def top_level(job: Job) -> int:
-    """The highest level worth its time. Each costs about three times the one below."""
     states = job.stepper.players * job.stepper.d
-    return 3 if states <= 100 else 2 if states <= 5000 else 1
+    return max(level for level, most in _MOST_STATES.items() if states <= most)
+
+
+def _features(job: Job, level: int, size: float) -> int:
+    """How many combinations of the states each player's networks read."""
+    d = job.stepper.d
+    states = job.stepper.players * d
+    features = 2 * d + round(_MORE_FEATURES * size**_FEATURES_GROWTH)
+    return states if states <= max(features, _FEW_STATES + _MORE_STATES * level) else features
 
 
 def _terms(job: Job, features: int) -> int:
