@@ -52,6 +52,9 @@ _EVENLY, _SPARE = 0.3, 1.3  # the share of samples spread evenly; the margin on 
 _MOST_COLOURS = 32
 _FROM_OTHERS = 0.01  # the most noise that others in a class add to a sample, as a residual
 _EXACT = 0.25  # of tol: at this standard error the estimate decides, however near tol it is
+# A few rollouts at a branch can agree by chance, and the next test repeats a failed one's draws. So
+# a failure must stand this many standard errors of the rollouts' noise above tol.
+_BEYOND_NOISE = 4
 _FINEST_IN_FLOAT32 = 1e-7  # a tol
 _REMEMBERED = 256  # players who fail, and who are in doubt
 _SECONDS_BETWEEN_TICKS = 1.0
@@ -303,7 +306,8 @@ class _Test:
     def _mean_fails(self, evidence: Evidence) -> bool:
         """Whether it surely does, even if the branches that are not yet measured show nothing."""
         share = evidence.branches.shares(self.stepper)[evidence.measured].sum()
-        least = float(self.mean.value - 2 * self.mean.stderr) * share
+        value, stderr, noise = (float(part) for part in self.mean)
+        least = (value - max(2 * stderr, _BEYOND_NOISE * noise)) * share
         sound = evidence.measured.all() or evidence.curvature_doubt <= _CURVATURE_DOUBT
         return bool(least > self.tol and sound)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyg_ntm import Game, nash_gap
+from pyg_ntm import Game, nash_gap, solve
 from pyg_ntm.evaluation import judging, residuals
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.strategies import as_strategy
@@ -145,6 +145,31 @@ def test_a_crowd_of_right_players_passes():
     game = LinearQuadratic(nx.connected_watts_strogatz_graph(200, 4, 0.1, seed=0))
     found = verdict(game, game.exact(20), 20)
     assert found.passed(TOL) and found.value < TOL / 10
+
+
+class Phases(Game):
+    """Two oscillators. Near opposite phases, a rollout's gradient is mostly noise."""
+
+    def __init__(self, coupling):
+        super().__init__(PAIR, horizon=2.0, discount=0.5, spread=math.pi)
+        self.coupling = coupling
+
+    def drift(self, t, x, action):
+        return action
+
+    def volatility(self, t, x, action):
+        return 1.0
+
+    def running_cost(self, t, x, action):
+        return action**2 / 2 + self.coupling * (1 - torch.cos(x - self.neighbour_mean(x)))
+
+    def terminal_cost(self, x):
+        return 0.0
+
+
+def test_two_rollouts_that_agree_by_chance_do_not_fail_a_right_answer():
+    # With this seed, the second solve's first round of two samples suggests a residual of 0.17.
+    assert solve(Phases(1.5), start=solve(Phases(1.0), seed=0), seed=0).converged
 
 
 def test_a_failure_counts_until_it_is_mended():
