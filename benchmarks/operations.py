@@ -1,6 +1,6 @@
 """What the default solver asks of a device, and what processes gain by sharing a solve.
 
-count      PyTorch operations and waits for the device, in each time step of the first sweep
+count      PyTorch operations and waits for the device, in each time step before the first test
 processes  two processes under torchrun against one, with one thread each
 """
 
@@ -14,55 +14,19 @@ import sys
 import time
 import warnings
 from itertools import pairwise
-from unittest import mock
 
-import torch
 from suite import cases, games
 from suite.graphs import small_world
-from torch.utils._python_dispatch import TorchDispatchMode
+from suite.pretend_gpu import DEVICE, PretendGPU
 
 import pyg_ntm
 from pyg_ntm.games import LinearQuadratic
 
 FAMILIES = {"affine": LinearQuadratic, "nonlinear": games.Coupled}
-_READS_BACK = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_CHECKS_ITS_RESULT = ("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig")
 
 
 def unlike(kind: str, players: int) -> pyg_ntm.Game:
     return cases.interbank(FAMILIES[kind], lambda: small_world(players), unlike=True).game()
-
-
-def waits(operation, arguments: tuple) -> bool:
-    """Whether a GPU would have to finish its queue before this returned."""
-    name = operation.overloadpacket.__name__
-    if name in ("index", "index_put", "index_put_"):
-        return any(index is not None and index.dtype == torch.bool for index in arguments[1])
-    return name in _CHECKS_ITS_RESULT or not _READS_BACK.isdisjoint(operation.tags)
-
-
-class Tally(TorchDispatchMode):
-    """Views launch nothing, and are left out."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.operations, self.waits = 0, collections.Counter()
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.operations += not operation.is_view
-        if waits(operation, arguments):
-            self.waits[operation.overloadpacket.__name__] += 1
-        return operation(*arguments, **(options or {}))
-
-    def watch(self, name: str):
-        """On a CPU, `tolist` and `numpy` never reach the dispatcher."""
-        method = getattr(torch.Tensor, name)
-
-        def counted(*arguments, **options):
-            self.waits[name] += 1
-            return method(*arguments, **options)
-
-        return mock.patch.object(torch.Tensor, name, counted)
 
 
 class Enough(Exception):
@@ -70,22 +34,29 @@ class Enough(Exception):
 
 
 def _count(kind: str, players: int, steps: int) -> None:
-    game, tally, marks = unlike(kind, players), Tally(), []
+    game, marks = unlike(kind, players), []
 
     def mark(entry: dict) -> None:
         if "residual" in entry:
             raise Enough
-        marks.append((tally.operations, tally.waits.copy()))
+        marks.append((entry["rung"], entry["sweep"], gpu.operations, gpu.waits.copy()))
 
-    with contextlib.suppress(Enough), tally.watch("tolist"), tally.watch("numpy"), tally:
-        pyg_ntm.solve(game, steps=steps, seed=0, progress=mark)
-    operations = [b[0] - a[0] for a, b in pairwise(marks)]
-    stalls = sorted((b[1] - a[1] for a, b in pairwise(marks)), key=collections.Counter.total)
-    typical = stalls[len(stalls) // 2]
-    print(
-        f"{kind}, {players:,} players, the median step: {statistics.median(operations):,.0f} "
-        f"operations, {typical.total()} waits {dict(typical)}"
-    )
+    with contextlib.suppress(Enough), PretendGPU() as gpu:
+        pyg_ntm.solve(game, steps=steps, seed=0, progress=mark, device=DEVICE)
+    by_rung = collections.defaultdict(list)
+    for before, after in pairwise(marks):
+        if before[:2] == after[:2]:
+            by_rung[after[0]].append((after[2] - before[2], after[3] - before[3]))
+    for rung, found in by_rung.items():
+        operations = statistics.median(count for count, _ in found)
+        waits = sorted((places for _, places in found), key=collections.Counter.total)
+        typical = waits[len(waits) // 2]
+        print(
+            f"{kind}, {players:,} players, {rung} rung, the median step: {operations:,.0f} "
+            f"operations and {typical.total()} waits (at most {waits[-1].total()})"
+        )
+        for place, count in typical.most_common():
+            print(f"{count:6} {place}")
 
 
 def count(arguments: argparse.Namespace) -> None:

@@ -73,13 +73,14 @@ def of_players(game: Equations, values: Tensor) -> Tensor:
 def action_limits(game: Equations, detach: bool = True) -> Limits:
     """The constant bounds, which broadcast to one path's actions. Both are 0 at a passive node."""
     limits = constant_bounds(game.action_bounds, game.action_shape)
-    if limits is not None and detach:
-        limits = limits[0].detach(), limits[1].detach()
-    if (passive := game._declared.passive) is None:
-        return limits
-    passive = passive if len(game.action_shape) == 1 else passive[:, None]
-    zero = torch.zeros(game.action_shape, dtype=torch.float64, device="cpu")
-    low, high = (zero.where(passive, end) for end in limits or (-math.inf, math.inf))
+    if (passive := game._declared.passive) is not None:
+        passive = passive if len(game.action_shape) == 1 else passive[:, None]
+        zero = torch.zeros(game.action_shape, dtype=torch.float64, device="cpu")
+        low, high = limits or (-math.inf, math.inf)
+        limits = zero.where(passive, low), zero.where(passive, high)
+    if limits is None:
+        return None
+    low, high = ((end.detach() if detach else end).to(game.device) for end in limits)
     return low, high
 
 

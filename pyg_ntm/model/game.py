@@ -20,7 +20,7 @@ from pyg_ntm.model.neighbour_mean import NeighbourMean
 from pyg_ntm.model.precision import choose_precision
 from pyg_ntm.model.shapes import as_states, by_feature, check_methods
 from pyg_ntm.model.stepper import Stepper, add_cost, rollout
-from pyg_ntm.runtime import checks, seeds
+from pyg_ntm.runtime import checks, devices, seeds
 
 Coefficient = Tensor | float
 Self = TypeVar("Self", bound="Game")
@@ -239,7 +239,7 @@ class Game:
 
         The game itself is not changed. It is returned as it is when nothing has to move.
         """
-        device = self.device if device is None else torch.empty(0, device=device).device
+        device = self.device if device is None else devices.usable(device)
         moved: dict[str, Any] = {}
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
@@ -360,10 +360,7 @@ def check_game(game: Any, device: Any = None) -> Game:
         )
     if not hasattr(game, "_laplacian"):
         raise ValueError(f"{type(game).__name__}.__init__ must call super().__init__(graph)")
-    try:
-        game = game.to(device)
-    except (AssertionError, RuntimeError, TypeError) as error:
-        raise ValueError(f"device={device!r} cannot be used here: {error}") from None
+    game = game.to(device)
     check_methods(game)
     return game
 

@@ -37,7 +37,7 @@ def choose_precision(
     first: int = 0,
 ) -> Precision:
     """For `strategy`, or for doing nothing, from step `first` and from `x0` `[paths, N, d]`."""
-    if game.device.type in ("meta", "mps"):
+    if game.device.type == "meta":
         return Precision(torch.float32, torch.float32)
     steppers = [Stepper(game, steps, h, dtype) for dtype in (torch.float64, torch.float32)]
     exact = steppers[0]

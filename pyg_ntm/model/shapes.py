@@ -129,7 +129,7 @@ def _is_summed(value: Tensor, inputs: tuple[Tensor, ...]) -> bool:
 def check_methods(game: Equations) -> None:
     """Call each of the game's methods, name one that returns a wrong shape, and note its needs."""
     dtypes, errors = [], []
-    for dtype in (torch.float32, torch.float64)[: 1 if game.device.type == "mps" else 2]:
+    for dtype in (torch.float32, torch.float64):
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 game._code_needs.contiguous |= not _check_in(

@@ -79,6 +79,7 @@ class Stepper:
         differentiable: bool = False,
     ) -> None:
         declared = game._declared
+        self._passive = None if declared.passive is None else declared.passive.to(game.device)
         self._constants: dict[tuple[float, int], Tensor] = {}
         self.steps, self.h = steps, step_length(game, steps, h)
         self.dtype, self.device, self.differentiable = dtype, game.device, differentiable
@@ -112,7 +113,7 @@ class Stepper:
     def active(self) -> Tensor:
         """`[N]`, false for the nodes that have no player."""
         everyone = torch.ones(self.players, dtype=torch.bool, device=self.device)
-        return dynamics.of_players(self.game, everyone)
+        return everyone if self._passive is None else ~self._passive
 
     @functools.cached_property
     def noises(self) -> int:
@@ -220,7 +221,7 @@ class Stepper:
             value = value if value.dtype == self.dtype else value.to(self.dtype)
             value = value if factor == 1 else value * self._constant(factor, 0)
         value = value if value.shape == x.shape[:2] else value.expand(x.shape[:2])
-        return dynamics.of_players(self.game, value)
+        return value if self._passive is None else value.masked_fill(self._passive, 0)
 
     def coefficients(
         self, t: float, x: Tensor, action: Tensor, costs: bool = True
