@@ -16,7 +16,6 @@ from suite.graphs import small_world
 import pyg_ntm
 from pyg_ntm import supervised
 from pyg_ntm.games import LinearQuadratic
-from pyg_ntm.graphs import sparse_product
 from pyg_ntm.nn import NTMConv
 from pyg_ntm.supervised import kernels
 from pyg_ntm.supervised.experiment import Experiment
@@ -58,17 +57,6 @@ def network():
     return seconds(solving(1000)), seconds(solving(1000, fused=False))
 
 
-def laplacian():
-    game, x = LinearQuadratic(small_world(10_000)), torch.randn(10_000, 16).t()
-
-    def job():
-        return [game.laplacian(x) for _ in range(200)]
-
-    return seconds(job), seconds(
-        job, mock.patch.object(sparse_product, "_is_readable", lambda x: False)
-    )
-
-
 def gauss_newton():
     return seconds(solving(100)), seconds(solving(100, learning_rate=0.1))
 
@@ -103,7 +91,6 @@ def compiled_layer():
 JOBS = {
     "the NTM policy: method='dp', 1,000 players": network,
     "Gauss-Newton, against Adam: method='dp', 100 players": gauss_newton,
-    "the Laplacian: 200 products, 10,000 players": laplacian,
     "the supervised NTM: a star of 10": lambda: supervised_layer("ntm"),
     "the supervised NTM: a star of 100": lambda: supervised_layer("ntm", 100),
     "the supervised Chebyshev network: a star of 10": lambda: supervised_layer("cheb"),

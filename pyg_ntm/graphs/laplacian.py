@@ -74,7 +74,7 @@ class Laplacian(SparseProduct):
     """Multiplies `[paths, N, ...]` states by L."""
 
     def __init__(self, graph: Data) -> None:
-        super().__init__(laplacian_matrix(graph), symmetric=not is_directed(graph))
+        super().__init__(laplacian_matrix(graph))
 
     def __call__(self, x: Tensor, transposed: bool = False) -> Tensor:
         if x.dim() < 2 or x.shape[1] != self.matrix.shape[0]:
