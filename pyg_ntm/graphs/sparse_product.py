@@ -50,10 +50,10 @@ class SparseProduct:
         x = x if x.is_floating_point() else x.float()
         row, col, value = self._edges(x.device, x.dtype)
         row, col = (col, row) if transposed else (row, col)
-        players_first = x.permute(*range(1, x.dim()), 0)
-        flat = players_first.reshape(x.shape[1], x.numel() // x.shape[1])
-        out = torch.zeros_like(flat).index_add(0, row, value * flat.index_select(0, col))
-        return out.view(players_first.shape).permute(-1, *range(x.dim() - 1))
+        rows, size = x.permute(*range(1, x.dim()), 0), self.matrix.shape[transposed]
+        messages = value * rows.reshape(len(rows), x.numel() // len(rows)).index_select(0, col)
+        out = messages.new_zeros(size, messages.shape[1]).index_add(0, row, messages)
+        return out.view(size, *rows.shape[1:]).permute(-1, *range(x.dim() - 1))
 
     def fused(self, x: Tensor, transposed: bool) -> Tensor:
         """The product on a CPU, without a tensor of messages and outside autograd."""

@@ -19,8 +19,8 @@ def restore(record: dict[str, Any], tensors: Tensors, sizes: tuple[int, int, int
     layer = checked_layer(tensors["edge_index"], (max(inputs, players * states), outputs))
     if record["kind"] == AffinePolicy.kind:
         return AffinePolicy.restore(record, times, layer, tensors, players)
-    family = GaborPolicy if record["kind"] == GaborPolicy.kind else GatedPolicy
-    return family.restore(record, times, layer, tensors)
+    build = GaborPolicy.restore if record["kind"] == GaborPolicy.kind else GatedPolicy
+    return build(record, times, layer, tensors)
 
 
 class StrategyModule(torch.nn.Module):
