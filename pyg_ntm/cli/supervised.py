@@ -76,10 +76,10 @@ def run(args: argparse.Namespace) -> int:
     cells = _plan(args)
     results = Results(args.out)
     waiting = []
-    for key, (graph, experiment) in cells.items():
+    for key, experiment in cells.items():
         # A stream for each cell, or one unlucky start would recur across the whole table.
         settings = {"runs": runs, "seed": seed, "cell_seed": seeds.derive(seed, *key)}
-        described = {**settings, **_describe(graph, experiment)}
+        described = {**settings, **_describe(experiment)}
         if not results.holds(key, described):
             waiting.append((key, experiment, described))
 
@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _plan(args: argparse.Namespace) -> "dict[tuple[str, str, str], tuple[Data, Experiment]]":
+def _plan(args: argparse.Namespace) -> "dict[tuple[str, str, str], Experiment]":
     """Check every cell before the first one trains."""
     from pyg_ntm.supervised.experiment import ARCHITECTURES, Experiment
     from pyg_ntm.supervised.graphs import GRAPHS
@@ -112,11 +112,9 @@ def _plan(args: argparse.Namespace) -> "dict[tuple[str, str, str], tuple[Data, E
     labels = _expand(args.architecture or ["fnn", "ntm", "cheb"], ARCHITECTURES)
     models = {label: _architecture(label, args) for label in labels}
     flags = {name: getattr(args, name) for name in ("epochs", "batch_size", "test_samples")}
+    flags["device"] = args.device
     return {
-        (target, name, label): (
-            graph,
-            Experiment.plan(target, graph, **models[label], **flags, device=args.device),
-        )
+        (target, name, label): Experiment(target, graph, **models[label], **flags)
         for target, (name, graph), label in itertools.product(targets, graphs.items(), labels)
     }
 
@@ -153,13 +151,13 @@ def _architecture(label: str, args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def _describe(graph: "Data", experiment: "Experiment") -> dict[str, Any]:
+def _describe(experiment: "Experiment") -> dict[str, Any]:
     """What a cell's errors depend on."""
     names = ("depth", "width", "act", "player", "epochs", "lr", "batch_size", "test_samples")
     return {
-        "nodes": graph.num_nodes,
+        "nodes": experiment.graph.num_nodes,
         **{name: getattr(experiment, name) for name in names},
-        "edges_hash": _hash(graph),
+        "edges_hash": _hash(experiment.graph),
         "model_edges_hash": _hash(experiment.model_graph),
     }
 

@@ -9,15 +9,7 @@ from torch import Tensor
 from torch_geometric.nn import MeanAggregation, MessagePassing
 from torch_geometric.typing import Adj, OptTensor
 
-from pyg_ntm.nn import (
-    adjacency,
-    aggregation,
-    blocked,
-    blocked_op,
-    exported_check,
-    graph_check,
-    graph_mask,
-)
+from pyg_ntm.nn import adjacency, aggregation, blocked, blocked_op, graph_check, graph_mask
 from pyg_ntm.nn.fixed_indices import FixedIndices
 from pyg_ntm.nn.lazy import count_or_lazy
 from pyg_ntm.runtime import checks, modes
@@ -150,12 +142,14 @@ class EdgeLayer(FixedIndices, MessagePassing):
             graph_mask.record(self, x, given, self._unit_weights()[slots % self.edge_index.size(1)])
         if (mask := self._explainers_mask()) is not None:
             edge_weight = mask if edge_weight is None else mask * edge_weight
-        check = exported_check if modes.is_exporting() else graph_check
-        if edge_weight is None and not self.subgraphs:
-            checked = check.same_graph(*self._graphs(given, copies))
+        graphs, plain = self._graphs(given, copies), edge_weight is None and not self.subgraphs
+        if plain and not modes.is_exporting():
+            checked = graph_check.same_graph(*graphs)
             return self._directed(checked) if modes.is_recording() else self.edge_index, None
-
-        slots = check.edge_slots(*self._graphs(given, copies), self.subgraphs, edge_weight is None)
+        find = graph_check.exported_slots if modes.is_exporting() else graph_check.edge_slots
+        slots = find(*graphs, self.subgraphs, edge_weight is None)
+        if plain:  # The result must use the check's, or an exporter drops the check.
+            return self.edge_index + slots.clamp(max=0).sum(), None
         return self.edge_index, self._factors(x, slots, edge_weight)
 
     def _lists_copies(self, given: Tensor, side: int | None, x: Tensor) -> bool:

@@ -23,7 +23,7 @@ _REMEDY = (
 
 
 class _Listing(NamedTuple):
-    """A list of one copy's edges that has passed the check, and where each stands in `own`."""
+    """A list of edges that has passed the check, and where each stands in `own`."""
 
     own: Tensor
     edges: Tensor
@@ -38,8 +38,7 @@ _last_listing = WeakIdKeyDictionary()
 @torch.library.custom_op("pyg_ntm::same_graph", mutates_args=())
 def same_graph(own: Tensor, given: Tensor, num_nodes: int, copies: int) -> Tensor:
     """Return `own` if `given` is `copies` of it. Use the result, or a compiler drops the check."""
-    if _known(own, given, num_nodes, copies, False) is None:
-        _locate(own, given, num_nodes, copies, False)
+    _checked(own, given, num_nodes, copies, False)
     return own.clone()
 
 
@@ -56,18 +55,30 @@ def edge_slots(
 
     `subset` lets edges be missing, and `repeats` lets them be listed twice.
     """
-    listing = _known(own, given, num_nodes, copies, subset)
-    if listing is None:
-        slots, repeated = _locate(own, given, num_nodes, copies, subset)
-    else:
-        starts = torch.arange(copies, device=own.device) * own.size(1)
-        slots, repeated = (starts[:, None] + listing.slots).flatten(), listing.repeats
-    if repeated and not repeats:
+    listing = _checked(own, given, num_nodes, copies, subset)
+    if listing.repeats and not repeats:
         raise ValueError(
             "edge_index repeats an edge, so its weight is ambiguous: merge the repeats with "
             "torch_geometric.utils.coalesce(edge_index, edge_weight)"
         )
-    return slots
+    times = given.size(1) // max(len(listing.slots), 1)
+    return (torch.arange(times, device=own.device)[:, None] * own.size(1) + listing.slots).flatten()
+
+
+def exported_slots(
+    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool, repeats: bool
+) -> Tensor:
+    """`edge_slots` in standard operators, for a model that is to run without this package.
+
+    ONNX has no assertion, so a failed check reads an index out of range, which stops it too.
+    """
+    slots, counts, outside, foreign, missing = _search(own, given, num_nodes, copies, _bisect)
+    masks = [outside, foreign, *[missing] * (not subset), *[counts > 1] * (not repeats)]
+    faults = torch.stack([mask.long().sum() for mask in masks]).sum()
+    if not torch.jit.is_tracing():
+        message = "edge_index is another graph than the layer's, or repeats a weighted edge"
+        torch._assert_async(faults == 0, message)
+    return slots + slots.new_zeros(1).index_select(0, faults.view(1))
 
 
 def _one_by_one(check: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, int]]:
@@ -87,22 +98,24 @@ same_graph.register_vmap(_one_by_one(same_graph))
 edge_slots.register_vmap(_one_by_one(edge_slots))
 
 
-def _known(
-    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
-) -> _Listing | None:
-    """Return the last listing that passed, if `given` is that listing again for each copy."""
-    listing = _last_listing.get(own)
-    if listing is None or given.size(1) != copies * listing.edges.size(1):
-        return None
-    if (listing.subset and not subset) or not equal(listing.own, own):
-        return None
-    if copies == 1:
-        return listing if equal(listing.edges, given) else None
-    return listing if _tiles(listing.edges, given, num_nodes, copies) else None
+def _checked(own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool) -> _Listing:
+    """The listing of one copy if `given` repeats it for each, and otherwise that of `given`."""
+    last = _last_listing.get(own)
+    is_strict_enough = last is not None and (subset or not last.subset)
+    if is_strict_enough and equal(last.own, own) and _tiles(last.edges, given, num_nodes, copies):
+        return last
+    first = given[:, : given.size(1) // max(copies, 1)]
+    inside = copies and bool(((first >= 0) & (first < num_nodes)).all())
+    if not (inside and _tiles(first, given, num_nodes, copies)):
+        return _listing(own, given, num_nodes, copies, subset)
+    _last_listing[own] = listing = _listing(own.clone(), first.clone(), num_nodes, 1, subset)
+    return listing
 
 
 def _tiles(edges: Tensor, given: Tensor, num_nodes: int, copies: int) -> bool:
     """Whether `given` is `edges` once for each copy, shifted as PyG's batching shifts it."""
+    if copies == 1 or given.size(1) != copies * edges.size(1):
+        return copies == 1 and equal(edges, given)
     given = given.unflatten(1, (copies, edges.size(1)))
     if not given.is_cpu:
         shifts = torch.arange(copies, device=given.device)[:, None] * num_nodes
@@ -124,46 +137,48 @@ def equal(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second)
 
 
-def _locate(
-    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
-) -> tuple[Tensor, bool]:
-    """The full check. Return the slots and whether any repeats, and remember a regular listing."""
-    if copies and given.size(1) % copies == 0:
-        first = given[:, : given.size(1) // copies]
-        inside = bool(((first >= 0) & (first < num_nodes)).all())
-        if inside and _tiles(first, given, num_nodes, copies):
-            slots, repeats = _search(own, first, num_nodes, 1, subset)
-            _last_listing[own] = _Listing(own.clone(), first.clone(), slots, repeats, subset)
-            starts = torch.arange(copies, device=own.device) * own.size(1)
-            return (starts[:, None] + slots).flatten(), repeats
-    return _search(own, given, num_nodes, copies, subset)
-
-
 def _search(
-    own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool
-) -> tuple[Tensor, bool]:
-    outside = (given < 0) | (given >= copies * num_nodes)
+    own: Tensor, given: Tensor, num_nodes: int, copies: int, find: Callable[..., Tensor]
+) -> tuple[Tensor, ...]:
+    """The slots, each slot's count, and masks of nodes out of range, foreign and missing edges."""
+    size, outside = int(own.size(1)), (given < 0) | (given >= copies * num_nodes)
+    inside = torch.where(outside, torch.zeros_like(given), given)
+    copy, local = inside // num_nodes, inside % num_nodes
+    own_keys, keys = own[1] * num_nodes + own[0], local[1] * num_nodes + local[0]
+    # The last own key is the last node's self-loop, so no search runs past the end.
+    slots = find(own_keys, keys)
+    foreign = (own_keys.index_select(0, slots) != keys) | (copy[0] != copy[1])
+    slots = slots + copy[0] * size
+    counts = own.new_zeros(copies * size).scatter_add(0, slots, torch.ones_like(slots))
+    return slots, counts, outside, foreign, (counts.view(-1, size) == 0) & (own[0] != own[1])
+
+
+def _bisect(ascending: Tensor, keys: Tensor) -> Tensor:
+    """Where each of `keys` stands, if it is there. ONNX has no `searchsorted`."""
+    size, slots = int(len(ascending)), torch.zeros_like(keys)
+    for bit in reversed(range(size.bit_length())):
+        further = (slots + 2**bit).clamp(max=size - 1)
+        slots = torch.where(ascending.index_select(0, further) <= keys, further, slots)
+    return slots
+
+
+def _listing(own: Tensor, given: Tensor, num_nodes: int, copies: int, subset: bool) -> _Listing:
+    """The full check, which names the first fault."""
+    found = _search(own, given, num_nodes, copies, torch.searchsorted)
+    slots, counts, outside, foreign, missing = found
     if outside.any():
         raise ValueError(
             f"edge_index is another graph than the layer's: it names node {int(given[outside][0])}"
             f", but x holds nodes 0 to {copies * num_nodes - 1}. {_REMEDY}"
         )
-    copy, local = given // num_nodes, given % num_nodes
-    own_keys, keys = own[1] * num_nodes + own[0], local[1] * num_nodes + local[0]
-    # The last own key is the last node's self-loop, so no search runs past the end.
-    slots = torch.searchsorted(own_keys, keys)
-    foreign = (own_keys[slots] != keys) | (copy[0] != copy[1])
     if foreign.any():
         sender, receiver = given[:, foreign][:, 0].tolist()
-        flipped = torch.isin(local[0] * num_nodes + local[1], own_keys) & (copy[0] == copy[1])
+        still_foreign = _search(own, given.flip(0), num_nodes, copies, torch.searchsorted)[3]
         hint = ". These edges point the other way: a sparse adjacency is passed transposed"
         raise ValueError(
             f"edge_index is another graph than the layer's: it has an edge {sender} -> {receiver}"
-            f", which the layer has not. {_REMEDY}{hint if flipped.all() else ''}"
+            f", which the layer has not. {_REMEDY}{'' if still_foreign.any() else hint}"
         )
-    slots = slots + copy[0] * own.size(1)
-    counts = torch.bincount(slots, minlength=copies * own.size(1)).view(copies, own.size(1))
-    missing = (counts == 0) & (own[0] != own[1])
     if not subset and missing.any():
         lacking_copy, slot = missing.nonzero()[0].tolist()
         sender, receiver = (own[:, slot] + lacking_copy * num_nodes).tolist()
@@ -172,4 +187,4 @@ def _search(
             f"edge_index is another graph than the layer's: it lacks the edge {sender} -> "
             f"{receiver}. {_REMEDY}{hint if lacking_copy else ''}"
         )
-    return slots, bool((counts > 1).any())
+    return _Listing(own, given, slots, bool((counts > 1).any()), subset)

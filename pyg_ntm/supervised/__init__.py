@@ -4,7 +4,7 @@ The benchmark is that of Hu, Long and Zhou, "Finite-Agent Stochastic Differentia
 Graphs: II. Graph-Based Architectures".
 """
 
-from pyg_ntm.supervised.api import run
+from pyg_ntm.supervised.experiment import run
 from pyg_ntm.supervised.figure import box_plots
 from pyg_ntm.supervised.graphs import benchmark_graph
 from pyg_ntm.supervised.summary import Summary, summarize

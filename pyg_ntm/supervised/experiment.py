@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from pyg_ntm.errors import DivergenceError
-from pyg_ntm.runtime import checks, threads
+from pyg_ntm.runtime import checks, seeds, threads
 from pyg_ntm.supervised import networks
 from pyg_ntm.supervised.graphs import dense_laplacian, small_graph
 from pyg_ntm.supervised.sampling import LatinHypercubes
-from pyg_ntm.supervised.targets import TARGETS, Target, build_target
+from pyg_ntm.supervised.targets import TARGETS, build_target
 
 # The paper's width and activation for each architecture.
 _SHAPES = {"fnn": (32, "tanh"), "ntm": (3, "relu"), "cheb": (64, "relu"), "gcn": (64, "relu")}
@@ -31,26 +30,73 @@ _GPU_STACK_FLOATS = 2**27
 _MAX_RUN_FLOATS = 2**29
 
 
-@dataclass(frozen=True)
+def run(
+    name: str,
+    graph: Any,
+    architecture: str = "ntm",
+    *,
+    runs: int,
+    seed: int | None = None,
+    depth: int = 3,
+    width: int | None = None,
+    act: str | None = None,
+    player: int | None = None,
+    model_graph: Any = None,
+    epochs: int | None = None,
+    lr: float | None = None,
+    batch_size: int = 256,
+    test_samples: int = 25_000,
+    device: torch.device | str | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> np.ndarray:
+    """Fit a target several times over, and test each fit.
+
+    Each run has its own first weights, its own fresh Latin hypercube at every epoch, its own Adam
+    state and its own test samples. The runs train together as one stacked model. The defaults are
+    the paper's settings.
+
+    Args:
+        name: The :func:`target`.
+        graph: Anything that :func:`~pyg_ntm.as_graph` takes.
+        architecture: ``"fnn"``, ``"ntm"``, ``"cheb"`` (Chebyshev) or ``"gcn"`` (Kipf and Welling).
+        runs: The number of independent runs.
+        seed: Fixes the result. More runs with one seed extend the list of fewer, up to rounding.
+        depth: The paper's K: ``depth - 1`` hidden layers and a readout.
+        width: The FNN's neurons (32), the NTM's channels (3) or a convolution's features (64).
+        act: ``"relu"`` or ``"tanh"``. By default tanh for the FNN, and ReLU for the others.
+        player: The position of the player that the NTM is built for. Targets belong to player 0,
+            so any other is the paper's misspecified NTM.
+        model_graph: Build the network on this graph, while the target stays on ``graph``.
+        epochs: The number of gradient steps: 2,000 to 8,000 by default, according to the target.
+        lr: Adam's learning rate. For ``"cheb"`` and ``"gcn"`` it halves every 500 epochs.
+        batch_size: Samples in an epoch.
+        test_samples: Samples in the test.
+        device: Where to train. By default, the CPU.
+        progress: Called now and then with the fraction of the work that is done.
+
+    Returns:
+        Each run's relative mean-square error on its test samples, of shape ``[runs]``.
+
+    Raises:
+        ValueError: If an argument is out of range, or means nothing for the architecture.
+        DivergenceError: If a run's error is not finite.
+    """
+    runs = checks.count("runs", runs)
+    seed = seeds.resolve(seed)
+    if progress is not None and not callable(progress):
+        raise ValueError(f"progress must be a function of the fraction done, got {progress!r}")
+    shape: Any = dict(depth=depth, width=width, act=act, player=player, model_graph=model_graph)
+    effort: Any = dict(epochs=epochs, lr=lr, batch_size=batch_size, test_samples=test_samples)
+    with threads.sharing_cores():
+        experiment = Experiment(name, graph, architecture, **shape, **effort, device=device)
+        return experiment.run(runs, seed, progress)
+
+
 class Experiment:
-    """One cell of the benchmark, with every setting checked and filled in."""
+    """One cell of the benchmark. It checks the arguments of `run`, and fills in the paper's."""
 
-    target: Target
-    model_graph: Data
-    architecture: str
-    depth: int
-    width: int
-    act: str
-    player: int
-    epochs: int
-    lr: float
-    batch_size: int
-    test_samples: int
-    device: torch.device
-
-    @classmethod
-    def plan(
-        cls,
+    def __init__(
+        self,
         name: str,
         graph: Any,
         architecture: str,
@@ -65,8 +111,7 @@ class Experiment:
         batch_size: int = 256,
         test_samples: int = 25_000,
         device: torch.device | str | None = None,
-    ) -> "Experiment":
-        """Check the arguments of `run`, and take the paper's value for each that is `None`."""
+    ) -> None:
         checks.option("target", name, TARGETS)
         checks.option("architecture", architecture, _SHAPES)
         usual_width, usual_act = _SHAPES[architecture]
@@ -78,35 +123,31 @@ class Experiment:
                 f"the first player, {graph.names[0]!r}, has no neighbour, so target {name!r} is "
                 "zero and a relative error means nothing: put another player first"
             )
-        experiment = cls(
-            model_graph=_model_graph(model_graph, graph, architecture),
-            architecture=architecture,
-            depth=checks.count("depth", depth, 2),
-            width=checks.count("width", usual_width if width is None else width),
-            act=checks.option("act", usual_act if act is None else act, networks.ACTIVATIONS),
-            player=_player(player, graph, architecture),
-            epochs=checks.count("epochs", usual_epochs if epochs is None else epochs, 0),
-            lr=checks.positive("lr", usual_lr if lr is None else lr),
-            batch_size=checks.count("batch_size", batch_size),
-            test_samples=checks.count("test_samples", test_samples),
-            device=_device(device),
-            target=build_target(name, graph),
-        )
-        if max(experiment._floats()) > _MAX_RUN_FLOATS:
+        self.architecture, self.device = architecture, _device(device)
+        self.model_graph = _model_graph(model_graph, graph, architecture)
+        self.depth = checks.count("depth", depth, 2)
+        self.width = checks.count("width", usual_width if width is None else width)
+        self.act = checks.option("act", usual_act if act is None else act, networks.ACTIVATIONS)
+        self.player = _player(player, graph, architecture)
+        self.epochs = checks.count("epochs", usual_epochs if epochs is None else epochs, 0)
+        self.lr = checks.positive("lr", usual_lr if lr is None else lr)
+        self.batch_size = checks.count("batch_size", batch_size)
+        self.test_samples = checks.count("test_samples", test_samples)
+        self.graph, self.target = graph, build_target(name, graph)
+        if max(self._floats()) > _MAX_RUN_FLOATS:
             raise ValueError(
                 "one run would need several GiB: lower width, depth, batch_size or test_samples"
             )
-        return experiment
 
     @threads.sharing_cores()
     def run(
         self, runs: int, seed: int, progress: Callable[[float], object] | None = None
     ) -> np.ndarray:
         """Train and test the runs, in as few stacks as suit the device."""
-        seeds = np.random.SeedSequence(seed).spawn(runs)
+        streams = np.random.SeedSequence(seed).spawn(runs)
         errors: list[float] = []
         for stack in np.array_split(np.arange(runs), math.ceil(runs / self._stack_size())):
-            generators = [np.random.default_rng(seeds[i]) for i in stack]
+            generators = [np.random.default_rng(streams[i]) for i in stack]
             training, testing = self._sampler(generators), self._sampler(generators)
             with torch.inference_mode(False), torch.enable_grad():
                 model, size = self.network(generators), len(stack) * self._floats()[0]
@@ -164,8 +205,8 @@ class Experiment:
         return missed / (total + 1e-8)
 
     def _sampler(self, generators: networks.Generators) -> LatinHypercubes:
-        seeds = [int(generator.integers(2**63)) for generator in generators]
-        return LatinHypercubes(seeds, self.model_graph.num_nodes)
+        states = [int(generator.integers(2**63)) for generator in generators]
+        return LatinHypercubes(states, self.model_graph.num_nodes)
 
     def _floats(self) -> tuple[int, int]:
         """Roughly how many numbers one run touches in an epoch, and holds in its test."""

@@ -36,25 +36,34 @@ def _arrays(*tensors: Tensor) -> Arrays:
     return tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
 
 
-class GatedLayer(torch.autograd.Function):
-    """The NTM's layer, in which the edges into `p` are `start[p]` to `start[p + 1]`.
-
-    `out[p] = sum_r gate[p, r] relu(sum_e weight[e, r] x[source[e]] + shift[p, r]) + bias[p]`
-    """
+class _Fused(torch.autograd.Function):
+    """Runs a pair of kernels. `fixed` are their first arguments, which get no gradient."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
-        _, _, x, _, _, _, bias = inputs
-        ctx.arrays, out = _arrays(*inputs), x.new_empty(*bias.shape, x.shape[-1])
-        _gated(ctx.arrays, out.numpy())
+    def forward(ctx: Any, kernels: Any, shape: Any, fixed: Any, *inputs: Tensor) -> Tensor:
+        ctx.arrays, ctx.kernel, out = (
+            _arrays(*fixed, *inputs),
+            kernels[1],
+            inputs[0].new_empty(shape),
+        )
+        kernels[0](ctx.arrays, out.numpy())
         return out
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        grads, wants_x = tuple(map(np.empty_like, ctx.arrays[2:])), ctx.needs_input_grad[2]
-        _gated_backward(ctx.arrays, *_arrays(grad), wants_x, grads)
-        by_x, *others = map(torch.from_numpy, grads)
-        return None, None, by_x if wants_x else None, *others
+        needed = ctx.needs_input_grad[3:]
+        grads = tuple(map(np.empty_like, ctx.arrays[-len(needed) :]))
+        ctx.kernel(ctx.arrays, *_arrays(grad), needed[0], grads)
+        return None, None, None, *map(torch.from_numpy, grads)
+
+
+def gated_layer(start: Tensor, source: Tensor, x: Tensor, *weights: Tensor) -> Tensor:
+    """The NTM's layer, in which the edges into `p` are `start[p]` to `start[p + 1]`.
+
+    `out[p] = sum_r gate[p, r] relu(sum_e weight[e, r] x[source[e]] + shift[p, r]) + bias[p]`
+    """
+    shape = len(x), len(start) - 1, x.shape[2]
+    return _Fused.apply((_gated, _gated_backward), shape, (start, source), x, *weights)
 
 
 @jit.kernel(parallel=True)
@@ -70,18 +79,25 @@ def _gated_backward(inputs: Arrays, grad: np.ndarray, wants_x: bool, grads: Arra
 
 
 @_one_run
+def _unit_input(run: int, p: int, r: int, inputs: Arrays, unit: np.ndarray) -> None:
+    start, source, x, weight, shift, _, _ = inputs
+    unit[:] = shift[run, p, r]
+    for e in range(start[p], start[p + 1]):
+        w, q = weight[run, e, r], source[e]
+        for s in range(len(unit)):
+            unit[s] += w * x[run, q, s]
+
+
+@_one_run
 def _gated_run(run: int, inputs: Arrays, out: np.ndarray) -> None:
-    start, source, x, weight, shift, gate, bias = inputs
+    gate, bias = inputs[5:]
     _, nodes, samples = out.shape
     unit = np.empty(samples, np.float32)
     for p in range(nodes):
         out[run, p] = bias[run, p]
         for r in range(gate.shape[2]):
-            g, unit[:] = gate[run, p, r], shift[run, p, r]
-            for e in range(start[p], start[p + 1]):
-                w, q = weight[run, e, r], source[e]
-                for s in range(samples):
-                    unit[s] += w * x[run, q, s]
+            g = gate[run, p, r]
+            _unit_input(run, p, r, inputs, unit)
             for s in range(samples):
                 out[run, p, s] += g * (_ZERO if unit[s] <= 0 else unit[s])
 
@@ -90,7 +106,7 @@ def _gated_run(run: int, inputs: Arrays, out: np.ndarray) -> None:
 def _gated_run_backward(
     run: int, inputs: Arrays, grad: np.ndarray, wants_x: bool, grads: Arrays
 ) -> None:
-    start, source, x, weight, shift, gate, _ = inputs
+    start, source, x, weight, _, gate, _ = inputs
     grad_x, grad_weight, grad_shift, grad_gate, grad_bias = grads
     _, nodes, samples = grad.shape
     unit = np.empty(samples, np.float32)
@@ -102,11 +118,8 @@ def _gated_run_backward(
             total += grad[run, p, s]
         grad_bias[run, p] = total
         for r in range(gate.shape[2]):
-            g, unit[:] = gate[run, p, r], shift[run, p, r]
-            for e in range(start[p], start[p + 1]):
-                w, q = weight[run, e, r], source[e]
-                for s in range(samples):
-                    unit[s] += w * x[run, q, s]
+            g = gate[run, p, r]
+            _unit_input(run, p, r, inputs, unit)
             by_gate = by_shift = _ZERO
             for s in range(samples):
                 arriving = grad[run, p, s]
@@ -126,25 +139,13 @@ def _gated_run_backward(
                         grad_x[run, q, s] += w * unit[s]
 
 
-class WideLayer(torch.autograd.Function):
+def wide_layer(x: Tensor, first: Tensor, bias: Tensor, second: Tensor) -> Tensor:
     """The spectral networks' `second @ relu(first @ x + bias)`, from two features to two.
 
     `x` is `[runs, 2, points]` and gets no gradient. `first` is `[runs, hidden, 2]`, `bias`
     `[runs, hidden]` and `second` `[runs, 2, hidden]`.
     """
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
-        ctx.arrays = _arrays(*inputs)
-        out = np.zeros_like(ctx.arrays[0])
-        _wide(ctx.arrays, out)
-        return torch.from_numpy(out)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        grads = tuple(map(np.empty_like, ctx.arrays[1:]))
-        _wide_backward(ctx.arrays, *_arrays(grad), grads)
-        return None, *map(torch.from_numpy, grads)
+    return _Fused.apply((_wide, _wide_backward), x.shape, (x,), first, bias, second)
 
 
 @jit.kernel(parallel=True)
@@ -154,7 +155,7 @@ def _wide(inputs: Arrays, out: np.ndarray) -> None:
 
 
 @jit.kernel(parallel=True)
-def _wide_backward(inputs: Arrays, grad: np.ndarray, grads: Arrays) -> None:
+def _wide_backward(inputs: Arrays, grad: np.ndarray, _: bool, grads: Arrays) -> None:
     for run in numba.prange(len(grad)):
         _wide_run_backward(run, inputs, grad, grads)
 
@@ -162,6 +163,7 @@ def _wide_backward(inputs: Arrays, grad: np.ndarray, grads: Arrays) -> None:
 @_one_run
 def _wide_run(run: int, inputs: Arrays, out: np.ndarray) -> None:
     x, first, bias, second = inputs
+    out[run] = 0
     for f in range(bias.shape[1]):
         in_0, in_1, b = first[run, f, 0], first[run, f, 1], bias[run, f]
         out_0, out_1 = second[run, 0, f], second[run, 1, f]

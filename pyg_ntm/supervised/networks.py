@@ -100,7 +100,7 @@ class NTMLayer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if kernels.can_fuse(x, self.act):
             weights = self.weight, self.shift, self.gate, self.bias
-            return kernels.GatedLayer.apply(self.start, self.source, x, *weights)
+            return kernels.gated_layer(self.start, self.source, x, *weights)
         runs, nodes, width = self.gate.shape
         dense = x.new_zeros(runs, nodes, len(self.inputs), width)
         dense[:, self.target, self.source] = self.weight
@@ -181,7 +181,7 @@ class StackedSpectral(nn.Module):
             filters = nn.functional.pad(filters, (0, 0, 0, 0, 0, 1))
             first, second = (nn.functional.pad(w, (0, 0, 0, 1)) for w in (first, second))
         filtered = torch.bmm(filters.flatten(0, 1).expand(runs, -1, -1), x).view(runs, 2, -1)
-        mixed = kernels.WideLayer.apply(filtered, first.mT, self.biases[0], second)
+        mixed = kernels.wide_layer(filtered, first.mT, self.biases[0], second)
         side_by_side = filters.transpose(0, 1).flatten(1).expand(runs, -1, -1)
         z = torch.baddbmm(self.biases[1][..., None], side_by_side, mixed.view(runs, -1, samples))
         return z.relu_()

@@ -24,7 +24,7 @@ def irregular():
 
 def stacked(architecture, dtype, **options):
     graph = as_graph(irregular(), weight="weight")
-    experiment = Experiment.plan("nl", graph, architecture, **options)
+    experiment = Experiment("nl", graph, architecture, **options)
     model = experiment.network([np.random.default_rng(i) for i in range(RUNS)]).to(dtype)
     generator = torch.Generator().manual_seed(0)
     with torch.no_grad():
@@ -67,7 +67,7 @@ def test_fnn_is_linear_layers(act):
 
 
 def test_default_fnn_has_the_papers_1441_parameters():
-    model = Experiment.plan("nl", nx.cycle_graph(10), "fnn").network([np.random.default_rng(0)])
+    model = Experiment("nl", nx.cycle_graph(10), "fnn").network([np.random.default_rng(0)])
     assert sum(parameter.numel() for parameter in model.parameters()) == 1441
 
 
@@ -134,7 +134,7 @@ def test_spectral_networks_are_pygs(architecture, options, dtype):
 
 
 def test_chebyshev_network_starts_as_pygs_does():
-    model = Experiment.plan("nl", nx.cycle_graph(10), "cheb").network(
+    model = Experiment("nl", nx.cycle_graph(10), "cheb").network(
         [np.random.default_rng(i) for i in range(30)]
     )
     with torch.random.fork_rng():

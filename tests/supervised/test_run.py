@@ -26,7 +26,7 @@ def test_stacked_runs_equal_runs_trained_alone(architecture, monkeypatch):
 
 @pytest.mark.parametrize("architecture", ["fnn", "ntm", "cheb"])
 def test_a_ruined_run_does_not_touch_the_others(architecture):
-    plan = Experiment.plan("nl", CYCLE, architecture, **QUICK)
+    plan = Experiment("nl", CYCLE, architecture, **QUICK)
     errors = []
     for factor in (1, float("nan")):
         model = plan.network([np.random.default_rng(i) for i in range(3)])
@@ -41,7 +41,7 @@ def test_a_ruined_run_does_not_touch_the_others(architecture):
 @pytest.mark.parametrize("architecture, gamma", [("fnn", 1), ("cheb", 0.5)])
 def test_training_is_the_ordinary_adam_loop(architecture, gamma, monkeypatch):
     monkeypatch.setattr(experiment, "_HALF_LIFE", 5)
-    plan = Experiment.plan("nlm", CYCLE, architecture, act="tanh", **QUICK)
+    plan = Experiment("nlm", CYCLE, architecture, act="tanh", **QUICK)
     ours, plain = (plan.network([np.random.default_rng(0)]) for _ in range(2))
     list(plan.train(ours, LatinHypercubes([0], 10)))
 
@@ -68,7 +68,7 @@ def test_training_is_the_ordinary_adam_loop(architecture, gamma, monkeypatch):
     + [(name, 6000, 5e-3) for name in ("quad", "rq", "kink")],
 )
 def test_defaults_are_the_papers(name, epochs, lr):
-    plans = [Experiment.plan(name, CYCLE, each) for each in ("fnn", "ntm", "cheb")]
+    plans = [Experiment(name, CYCLE, each) for each in ("fnn", "ntm", "cheb")]
     shapes = [(32, "tanh", lr), (3, "relu", lr), (64, "relu", 2 * lr)]
     assert [(plan.width, plan.act, plan.lr) for plan in plans] == shapes
     sizes = {(plan.epochs, plan.depth, plan.batch_size, plan.test_samples) for plan in plans}
@@ -76,7 +76,7 @@ def test_defaults_are_the_papers(name, epochs, lr):
 
 
 def test_run_hands_on_the_same_defaults():
-    assert Experiment.plan.__kwdefaults__.items() <= run.__kwdefaults__.items()
+    assert Experiment.__init__.__kwdefaults__.items() <= run.__kwdefaults__.items()
 
 
 def test_ntm_learns_unless_it_is_built_for_the_wrong_graph_or_player():
