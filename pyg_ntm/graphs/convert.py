@@ -13,12 +13,13 @@ from pyg_ntm.graphs.learned_weights import merged_weights
 from pyg_ntm.graphs.objects import carries_directions, carries_weights, memory_edges
 from pyg_ntm.graphs.simplify import keep_largest_component, simplify
 from pyg_ntm.readers.decoding import naming_file
-from pyg_ntm.readers.edges import listed, setting
+from pyg_ntm.readers.edges import setting
 from pyg_ntm.readers.formats import file_edges
-from pyg_ntm.readers.options import GRAPH_KEYWORDS, Options
+from pyg_ntm.readers.options import TABLE_KEYWORDS, Options
 from pyg_ntm.runtime import checks
 
 logger = logging.getLogger("pyg_ntm.graphs")
+_KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
 
 
 def as_graph(
@@ -115,20 +116,22 @@ def _convert(
         directed = reverse or carries_directions(source)
     if reverse and not directed:
         raise ValueError("an undirected graph cannot be reversed: leave out directed=False")
+    is_file = isinstance(source, str | os.PathLike)
+    for name in (name for name, value in file_options.items() if is_file or value is not None):
+        checks.option("option", name, _KEYWORDS + ("format", "encoding", *TABLE_KEYWORDS) * is_file)
     held = source.edge_index if isinstance(source, Data) else source
     if isinstance(held, torch.Tensor) and (held.is_meta or isinstance(held, FakeTensor)):
         if isinstance(source, Data) and carries_weights(source):
             return source, [], []  # There are no values to check.
         raise ValueError("a meta tensor holds no edges: call as_graph first, then move its result")
 
-    if isinstance(source, str | os.PathLike):
+    if is_file:
         with naming_file(source):
-            edges = file_edges(source, weight, Options.given(file_options))
+            edges = file_edges(source, weight, Options(**file_options))
             adjacency, changes = simplify(edges, directed)
         if not adjacency.nnz and len(edges.names) > 1:
             changes.append(f"no edge was read: all {len(edges.names):,} players are isolated")
     else:
-        _refuse_file_options(file_options)
         edges = memory_edges(source, weight, num_nodes)
         adjacency, changes = simplify(edges, directed)
     if num_nodes not in (None, len(edges.names)):
@@ -165,12 +168,3 @@ def _convert(
     if directed:
         graph.directed = True
     return graph, remarks, edges.notes + changes
-
-
-def _refuse_file_options(file_options: dict[str, Any]) -> None:
-    given = [name for name, value in file_options.items() if value is not None]
-    if given:
-        raise ValueError(
-            f"unknown option {given[0]!r} for a graph in memory: "
-            f"choose from {listed(GRAPH_KEYWORDS)}"
-        )

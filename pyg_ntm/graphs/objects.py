@@ -11,13 +11,13 @@ from torch_geometric.data import Batch, Data
 
 from pyg_ntm.readers.edges import (
     Edges,
-    attach_weights,
     check_size,
     choose_attribute,
     listed,
+    matrix_edges,
     wanted,
+    weigh,
 )
-from pyg_ntm.readers.matrix_edges import matrix_edges
 
 _NOT_WEIGHTS = ("edge_index", "names", "num_nodes", "directed")
 
@@ -97,9 +97,7 @@ def _from_networkx(graph: nx.Graph, weight: Any) -> Edges:
     )
     if attributes:
         keys = dict.fromkeys(key for data in attributes for key in data)
-        key, edges.ignored = choose_attribute(weight, keys)
-        if key is not None:
-            attach_weights(edges, [data.get(key) for data in attributes])
+        weigh(edges, weight, keys, lambda key: [data.get(key) for data in attributes])
     return edges
 
 

@@ -69,7 +69,7 @@ def strategy(
         for t, colour in zip(times, colours, strict=True):
             step = min(round(t / solution.dt), solution.steps)
             now = visited.flatten(0, 1) if endless else visited[step]
-            x = now.median(0).values.repeat(len(line), 1, 1)
+            x = now.cpu().median(0).values.to(now).repeat(len(line), 1, 1)
             x[:, node, component] = line
             action = by_feature(solution._act(t, x.view(-1, *game.state_shape)))[:, nodes[0]]
             low, high = now[:, node, component].aminmax()

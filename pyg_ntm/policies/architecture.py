@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch_geometric.data import Data
 
 from pyg_ntm.graphs.laplacian import normalised_adjacency
@@ -72,42 +73,44 @@ def build_policy(
     outputs: int = 1,
 ) -> Policy:
     """An NTM's outputs are `readout`, one a player by default; others have `outputs` a player."""
-    kind, depth, width = architecture.kind, architecture.depth, architecture.width
-    features = (frame.in_features or 1, frame.out_features or 1)
-    if architecture.is_ntm:
-        closed, per_player = closed_adjacency(graph), architecture.per_player
-        if readout is None:
-            classes = player_classes(graph) if classes is None else classes
-            everyone = np.arange(frame.players)
-            readout = wiring.node_readout(closed, everyone, classes, per_player=per_player)
-        circuit = wiring.build(
-            closed,
-            readout,
-            depth=depth,
-            width=width,
-            in_channels=features[0],
-            out_channels=features[1],
-            per_player=per_player,
-            read_all_layers=not architecture.paper,
-        )
-        _require_weights(circuit.own_size, frame, "lower depth, width or knots")
-        family = PaperNTMPolicy if architecture.paper else NTMPolicy
-        network = family(frame, circuit, seeds.generator(seed), fused)
-        network.classes = classes
-        return network
-    if kind == "fnn":
-        inputs, out = frame.players * features[0], outputs * features[1]
-        size = frame.players * ((inputs + depth * width) * (width + out))
-        _require_weights(size, frame, "use policy='ntm', whose size is linear in the graph's")
-        sizes: dict[str, Any] = {"depth": depth, "width": width, "outputs": outputs}
-        return DensePolicy(frame, seeds.generator(seed), direct=not architecture.paper, **sizes)
-    graph, channels = graph.clone().cpu(), (features[0], outputs * features[1])
-    if kind == CUSTOM:
-        assert factory is not None
-        return ModulePolicy(frame, lambda: Batched(factory, graph, channels), seed)
-    policy = ModulePolicy(frame, lambda: Spectral(kind, graph, channels, depth, width), seed)
-    policy.reach = depth
-    return policy
+    # Weights are drawn on the CPU, so that a seed gives the same on every device.
+    with torch.device("cpu"):
+        kind, depth, width = architecture.kind, architecture.depth, architecture.width
+        features = (frame.in_features or 1, frame.out_features or 1)
+        if architecture.is_ntm:
+            closed, per_player = closed_adjacency(graph), architecture.per_player
+            if readout is None:
+                classes = player_classes(graph) if classes is None else classes
+                everyone = np.arange(frame.players)
+                readout = wiring.node_readout(closed, everyone, classes, per_player=per_player)
+            circuit = wiring.build(
+                closed,
+                readout,
+                depth=depth,
+                width=width,
+                in_channels=features[0],
+                out_channels=features[1],
+                per_player=per_player,
+                read_all_layers=not architecture.paper,
+            )
+            _require_weights(circuit.own_size, frame, "lower depth, width or knots")
+            family = PaperNTMPolicy if architecture.paper else NTMPolicy
+            network = family(frame, circuit, seeds.generator(seed), fused)
+            network.classes = classes
+            return network
+        if kind == "fnn":
+            inputs, out = frame.players * features[0], outputs * features[1]
+            size = frame.players * ((inputs + depth * width) * (width + out))
+            _require_weights(size, frame, "use policy='ntm', whose size is linear in the graph's")
+            sizes: dict[str, Any] = {"depth": depth, "width": width, "outputs": outputs}
+            return DensePolicy(frame, seeds.generator(seed), direct=not architecture.paper, **sizes)
+        graph, channels = graph.clone().cpu(), (features[0], outputs * features[1])
+        if kind == CUSTOM:
+            assert factory is not None
+            return ModulePolicy(frame, lambda: Batched(factory, graph, channels), seed)
+        policy = ModulePolicy(frame, lambda: Spectral(kind, graph, channels, depth, width), seed)
+        policy.reach = depth
+        return policy
 
 
 def _require_weights(size: int, frame: Frame, remedy: str) -> None:

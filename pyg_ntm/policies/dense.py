@@ -41,7 +41,8 @@ class DensePolicy(Policy):
         # Each layer is [in + 1, out]: its last row is the bias.
         self.shapes = [(a + 1, b) for a, b in pairwise(sizes)]
         self.shapes[-1] = (self.shapes[-1][0] + direct * inputs, sizes[-1])
-        own = torch.zeros(frame.players, sum(a * b for a, b in self.shapes), dtype=torch.float32)
+        size = sum(a * b for a, b in self.shapes)
+        own = torch.zeros(frame.players, size, dtype=torch.float32, device="cpu")
         layers = self._layers(own)
         for layer in layers[:-1] if direct else layers:
             bound = math.sqrt(6 / (sum(layer.shape[1:]) - 1))
@@ -49,9 +50,8 @@ class DensePolicy(Policy):
         super().__init__(frame, own.new_zeros(0), own.flatten())
 
     def _layers(self, own: Tensor) -> list[Tensor]:
-        parts = own.view(-1, sum(a * b for a, b in self.shapes)).split(
-            [a * b for a, b in self.shapes], 1
-        )
+        sizes = [a * b for a, b in self.shapes]
+        parts = own.view(-1, sum(sizes)).split(sizes, 1)
         return [part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def network(self, x: Tensor, common: Tensor, own: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyg_ntm.readers.edges import WEIGHT_NAMES, Edges, counted, listed, number_ends, weigh
+from pyg_ntm.readers.edges import Edges, counted, listed, number_ends, weigh
 
 
 class Records:
@@ -14,16 +14,12 @@ class Records:
 
     def __init__(self, weight: Any, where: Callable[[int], str] = "line {}".format) -> None:
         self.labels: dict[str, str] = {}
-        self.defaults: dict[str, str] = {}
         self.notes: list[str] = []
-        self.where = where
-        self._weight = weight
-        self._kept = {*WEIGHT_NAMES, str(weight).casefold()}
+        self.where, self._weight = where, weight
         self._repeated: list[str] = []
         self._ends: list[str] = []
         self._places: list[int] = []
         self._directed: list[bool | None] = []
-        # Only attributes that may be the weights keep their values.
         self._attributes: dict[str, dict[int, str]] = defaultdict(dict)
 
     def add_node(self, node: str | None, label: str | None, place: int) -> None:
@@ -37,19 +33,15 @@ class Records:
         self.labels[node] = label
 
     def add_edge(
-        self, source: str | None, target: str | None, directed: bool | None, place: int
+        self, source: Any, target: Any, directed: bool | None, place: int, attributes: Any = ()
     ) -> None:
         if source is None or target is None:
             raise ValueError(f"{self.where(place)}: an edge lacks its source or target; add it")
         self._ends += (source, target)
         self._places.append(place)
         self._directed.append(directed)
-
-    def set_attribute(self, name: str, value: str) -> None:
-        """Set an attribute of the latest edge."""
-        values = self._attributes[name]
-        if name.casefold() in self._kept:
-            values[len(self._places) - 1] = value
+        for name in attributes:
+            self._attributes[name][len(self._places) - 1] = attributes[name]
 
     def edges(self, directed: bool = False, add_undeclared: bool = False, graphs: int = 1) -> Edges:
         """The result. `directed` is for the edges that did not say."""
@@ -59,28 +51,24 @@ class Records:
             repeats = counted(len(self._repeated), "repeated node")
             self.notes.append(f"{repeats} merged: {listed(self._repeated, 3)}")
         nodes, ends = number_ends(self._ends, self.labels)
-        undeclared = nodes[len(self.labels) :]
-        if undeclared and not add_undeclared:
+        if (undeclared := nodes[len(self.labels) :]) and not add_undeclared:
             place = self._places[self._ends.index(undeclared[0]) // 2]
             raise ValueError(
                 f"{self.where(place)}: an edge ends at {undeclared[0]!r}, which is not among "
                 "the nodes; add that node, or remove the edge"
             )
         if undeclared:
-            self.labels.update(dict.fromkeys(undeclared, ""))
+            self.labels |= dict.fromkeys(undeclared, "")
             added = counted(len(undeclared), "player")
             self.notes.append(f"{added} named only by edges added: {listed(undeclared, 3)}")
         edges = Edges(self._names(), ends[0::2], ends[1::2], notes=self.notes)
         edges.locate = lambda edge: self.where(self._places[edge])
-        if self._places:
-            weigh(edges, self._weight, self._attributes | self.defaults, self._values)
+        if numbers := range(len(self._places)):
+            values = self._attributes
+            weigh(edges, self._weight, values, lambda key: list(map(values[key].get, numbers)))
         one_way = [directed if way is None else way for way in self._directed]
         edges.set_directions(np.array(one_way, bool))
         return edges
-
-    def _values(self, key: str) -> list[str | None]:
-        values, default = self._attributes[key], self.defaults.get(key)
-        return [values.get(edge, default) for edge in range(len(self._places))]
 
     def _names(self) -> list[str]:
         names = [label or node for node, label in self.labels.items()]

@@ -1,14 +1,13 @@
 """From a path to text: the one place that opens, unpacks and decodes a file."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from pyg_ntm.readers.options import Options
 
 MAX_BYTES = 2**30
 
-_PACKINGS: dict[bytes, Callable[..., Any]] = {
+_PACKINGS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -29,13 +28,8 @@ _BINARY_KINDS = {
     rb"MATLAB \d\.\d MAT": ("a MATLAB file", "give as_graph the matrix from scipy.io.loadmat"),
     rb"PAR1\x15|\x89HDF|SQLite format": ("a Parquet, HDF5 or SQLite file", "save it as CSV"),
 }
-_BYTE_ORDER_MARKS = {  # UTF-32 comes first, as its mark begins with UTF-16's.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# UTF-32 comes first, as its byte-order mark begins with UTF-16's.
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["'](?!(?i:utf-[13]))([\w.-]+)""")
 # What Western European text lacks, and other code pages look like when taken for it: undefined
 # bytes, runs of accents, symbols within words, a capital after a small letter, and UTF-8's pairs.
@@ -73,9 +67,8 @@ def check_bytes(size: int) -> None:
 
 def read_bytes(path: Any) -> bytes:
     """The file's content, unpacked if it is compressed."""
-    path = Path(path).expanduser()
-    check_bytes(path.stat().st_size)
-    with path.open("rb") as stream:
+    with Path(path).expanduser().open("rb") as stream:
+        check_bytes(os.fstat(stream.fileno()).st_size)
         content = _read_within_limit(stream)
     for magic, unpack in _PACKINGS.items():
         if re.match(magic, content):
@@ -111,7 +104,7 @@ def decode(content: bytes, options: Options, notes: list[str]) -> str:
 
 
 def _decoded(content: bytes, options: Options, notes: list[str]) -> str | None:
-    marked = next((e for mark, e in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    marked = next((name for name in _UNICODE if content.startswith("\ufeff".encode(name))), None)
     certain = marked or options.encoding or _wide_encoding(content)
     # UTF-8 goes first: text is rarely valid in it by chance, and editors leave old declarations.
     declared = [found[1].decode()] if (found := _DECLARATION.match(content)) else []
@@ -139,11 +132,9 @@ def _wide_encoding(content: bytes) -> str | None:
 def _western_text(content: bytes, options: Options, notes: list[str]) -> str:
     text = content.decode("cp1252", errors="replace")
     odd = _NOT_WESTERN.search(text)
-    found = odd or re.search(r"[^\x00-\x7f]", text)
-    position = found.start() if found else 0
-    before = re.split(r'[\s,;"]', text[max(0, position - 15) : position])[-1]
-    word = before + re.split(r'[ \t\r\n,;"]', text[position : position + 15])[0]
-    line = line_at(text, position)
+    position = found.start() if (found := odd or re.search(r"[^\x00-\x7f]", text)) else 0
+    near = re.findall(r'[^ \t\r\n,;"]+', text[max(0, position - 15) : position + 15])
+    word, line = next((w for w in near if text[position] in w), ""), line_at(text, position)
     if odd:
         raise ValueError(
             f"the file is not UTF-8, and as Windows-1252 {line} reads {word!r}: name its code "
@@ -157,5 +148,10 @@ def _western_text(content: bytes, options: Options, notes: list[str]) -> str:
 
 
 def line_at(text: str, position: int) -> str:
-    line = text.count("\n", 0, position) + 1
-    return f"line {line}"
+    return "line " + str(text.count("\n", 0, position) + 1)
+
+
+def numbered_lines(text: str, comments: tuple[str, ...] = ()) -> Iterator[tuple[int, str]]:
+    """The stripped lines that are neither empty nor comments."""
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
+    return ((number, line) for number, line in lines if line and not line.startswith(comments))

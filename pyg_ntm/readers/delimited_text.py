@@ -2,17 +2,15 @@
 
 import csv
 import re
-from itertools import compress
 
+from pyg_ntm.readers.cells import is_number
 from pyg_ntm.readers.edges import counted, listed
-from pyg_ntm.readers.numbers import is_number
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.table import TITLE_ROWS, HeaderTest, Row, Table, trimmed
 
 _SAMPLE = 200
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's, of the delimiter.
 _PADDING = re.compile(r"(?<=[,;])\s+|(?<!\s)\s+(?=[,;])")
-_COMMENT_OR_BLANK = re.compile(r"\n[^\S\n]*[#%\n]")
 _DELIMITERS = "\t;|,"  # The rarer a mark is within cells, the earlier it stands.
 # A quoted name, networkx's dictionary of attributes, or a bare word.
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\{\S+: .*|\S+)')
@@ -21,8 +19,7 @@ _ATTRIBUTES = re.compile(r"\S+ \S+ \{.*\}")
 
 def text_table(text: str, options: Options, is_header: HeaderTest) -> Table:
     lines = text.rstrip("\n").split("\n")
-    delimiter, above = options.delimiter, []
-    top = options.skip_rows or 0
+    delimiter, above, top = options.delimiter, [], options.skip_rows or 0
     while top < len(lines):
         if lines[top].lstrip().startswith(("#", "%")):
             above.append(lines[top].strip())
@@ -31,14 +28,10 @@ def text_table(text: str, options: Options, is_header: HeaderTest) -> Table:
         elif lines[top].strip():
             break
         top += 1
-    del lines[:top]
-    numbers = list(range(top + 1, top + 1 + len(lines)))
-    within = []
-    if _COMMENT_OR_BLANK.search("\n".join([*lines, "end"])):
-        starts = [line.lstrip()[:1] for line in lines]
-        within = [line.strip() for line in compress(lines, (s in ("#", "%") for s in starts))]
-        kept = [start not in ("", "#", "%") for start in starts]
-        lines, numbers = list(compress(lines, kept)), list(compress(numbers, kept))
+    starts = [line.lstrip()[:1] for line in lines]
+    within = [lines[k].strip() for k in range(top, len(lines)) if starts[k] in ("#", "%")]
+    numbers = [k + 1 for k in range(top, len(lines)) if starts[k] not in ("", "#", "%")]
+    lines = [lines[number - 1] for number in numbers]
 
     delimiter = delimiter or _find_delimiter(lines[:_SAMPLE], options, is_header)
     heading = _split(above[-1].lstrip("#% "), delimiter) if above else ()

@@ -1,7 +1,8 @@
-"""A table with one edge in each row."""
+"""A table with an edge in each row or, as in PyG's `edge_index`, in each column."""
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -9,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from pyg_ntm.readers import headings
+from pyg_ntm.readers.cells import MISSING, are_serial, is_number, named_edges, whole_number
 from pyg_ntm.readers.edges import Edges, counted, listed, setting, wanted, weigh
-from pyg_ntm.readers.end_columns import may_start_with_time, pair_points
-from pyg_ntm.readers.list_header import header_points, take_header
+from pyg_ntm.readers.end_columns import is_dense, may_start_with_time, overlap, pair_points
+from pyg_ntm.readers.headings import known_ends
 from pyg_ntm.readers.margins import list_margins
-from pyg_ntm.readers.numbers import MISSING, is_number, whole_number
-from pyg_ntm.readers.player_names import named_edges
 from pyg_ntm.readers.table import Reading, Row, Table, heads_figures, plain
 
 # One entry of the dictionary that networkx writes after an edge, with or without NumPy's wrapper.
@@ -24,11 +24,11 @@ _KONECT = r" +\w*(?:weighted|positive|signed|dynamic)"
 
 
 def list_readings(table: Table) -> Iterator[Reading]:
-    start, for_header = header_points(table)
+    start, for_header = headings.header_points(table)
     top = f"{table.where(start)} ({listed(table.rows[start])})"
     for headed in (True, False) if for_header == 0 else (for_header > 0,):
         body, taken = table.copy(), f"{top} as {'a header' if headed else 'an edge'}"
-        header = take_header(body, start, headed)
+        header = headings.take_header(body, start, headed)
         if not body.rows:
             yield Reading(0, taken, {}, partial(list_edges, body, header, (0, 1)))
             continue
@@ -40,10 +40,8 @@ def list_readings(table: Table) -> Iterator[Reading]:
         else:
             pairs = {headings.named_ends(header, width, table.options.columns): 0}
         telling = any(map(headings.names_no_player, filter(None, header)))
-        paired = len(header) > 3 and headings.twins(
-            header
-        )  # `id,friend1,friend2` lists neighbours.
-        says = 8 if headings.known_ends(header) else 7 if paired else 2 * telling
+        paired = len(header) > 3 and headings.twins(header)  # Not id, friend1, friend2.
+        says = 8 if known_ends(header) else 7 if paired else 2 * telling
         for (a, b), points in pairs.items():
             meaning = f"edges such as {listed(body.rows[-1][a : a + 1] + body.rows[-1][b : b + 1])}"
             asked: dict[str, Any] = {"format": "edgelist", "columns": f"{a + 1},{b + 1}"}
@@ -63,16 +61,20 @@ def list_edges(table: Table, header: Row, ends: tuple[int, int]) -> Edges:
         _check_ragged(table, ends)
     table.drop_total(lambda row: len({row[k] for k in ends if k < len(row)} - {""}) < 2)
     edges = _join(table, header, ends)
-    if options.columns is None and options.format is None and not headings.known_ends(header):
+    if options.columns is None and options.format is None and not known_ends(header):
         _check_plausible(table, header, edges)
-        if 0 in ends and not headings.twins(header) and may_start_with_time(table.rows, header):
+        unsure = 0 in ends and len(table.rows[0]) > 2 + wanted(weight)
+        if unsure and may_start_with_time(table.rows, header):
             edges.notes.append(
-                "the first column read as players, but it never falls, so it may be days or row "
-                f"numbers: if it is, set {setting('columns', '2,3')}"
+                "the first column read as players, but it may be days or row numbers: "
+                f"if it is, set {setting('columns', '2,3')}"
             )
 
     if not header and table.rows[0][-1].startswith("{") and len(table.rows[0]) == 3:
-        _read_attributes(edges, table)
+        cells = table.column(2)
+        data = {cell: dict(_ATTRIBUTE.findall(cell)) for cell in dict.fromkeys(cells)}
+        keys = dict.fromkeys(key for found in data.values() for key in found)
+        weigh(edges, weight, keys, lambda key: [data[cell].get(key) for cell in cells])
     else:
         column = headings.weight_column(table, header, ends)
         if column is not None:
@@ -94,7 +96,9 @@ def list_edges(table: Table, header: Row, ends: tuple[int, int]) -> Edges:
 
 
 def _join(table: Table, header: Row, columns: tuple[int, int]) -> Edges:
-    turned = columns[0] > columns[1] and not table.options.columns and headings.keeps_order(header)
+    # Players are numbered from the left, even where that is the target, but for the usual headings.
+    usual = table.options.columns or known_ends(header, headings.NETWORK_ROLES)
+    turned = columns[0] > columns[1] and not usual
     one, other = map(table.column, sorted(columns) if turned else columns)
     if known := _drop_roots(table, one, other) or _drop_roots(table, other, one):
         one, other = map(table.column, sorted(columns) if turned else columns)
@@ -135,7 +139,9 @@ def _set_directions(edges: Edges, table: Table, header: Row) -> None:
     types = [index for index, cell in enumerate(header) if plain(cell) == "type"]
     said = [cell.casefold() for cell in table.column(types[0])] if types else []
     comment = "".join(table.comments[:1])
-    shown = headings.show_direction(header) or not {"->", "→"}.isdisjoint(table.rows[0])
+    # Gephi and networkx write source and target above undirected edges too.
+    roles = known_ends(header) and not known_ends(header, headings.NETWORK_ROLES[:1])
+    shown = roles or not {"->", "→"}.isdisjoint(table.rows[0])
     if "directed" in said:
         edges.set_directions(np.array([way != "undirected" for way in said]))
     elif "undirected" in said or re.match(rf"% *(sym|bip){_KONECT}|# Undirected graph", comment):
@@ -146,11 +152,9 @@ def _set_directions(edges: Edges, table: Table, header: Row) -> None:
 
 def _drop_totals(table: Table, edges: Edges, weights: Callable[[], Any], headed: bool) -> bool:
     """Remove the rows of totals that a pivot table keeps when it is saved as a list."""
-    ends = np.stack([edges.source, edges.target])
-    try:
+    ends, totals = np.stack([edges.source, edges.target]), []
+    with suppress(ValueError):  # Weights that nobody asked for need not be numbers.
         totals = sorted(list_margins(ends, weights, headed))
-    except ValueError:  # Weights that nobody asked for need not be numbers.
-        return False
     if totals:
         table.keep(np.isin(ends, totals).sum(0) == 0)
         table.notes.append(
@@ -178,12 +182,10 @@ def _check_ragged(table: Table, ends: tuple[int, int]) -> None:
     spare = {cell for row in rows for cell in row[shortest:]}
     helps = not split_number and max(ends) < shortest and players.isdisjoint(spare)
     columns = setting("columns", f"{ends[0] + 1},{ends[1] + 1}")
-    rest = (
-        f"; if edges are such as {listed(rows[0][k] for k in ends)}, set {columns}" if helps else ""
-    )
+    rest = helps and f"; if edges are such as {listed(rows[0][k] for k in ends)}, set {columns}"
     raise ValueError(
         f"{table.where(row)} has {len(rows[row])} cells ({listed(rows[row])}) where others have "
-        f"{shortest}: put quotes round a cell that holds the delimiter{rest}"
+        f"{shortest}: put quotes round a cell that holds the delimiter{rest or ''}"
     )
 
 
@@ -233,8 +235,40 @@ def _doubtful_rows(table: Table, ends: list[str], players: int) -> Iterator[str]
             yield f"{table.where(row)} ({listed(pair)}) read as an edge: if {kind}, remove it"
 
 
-def _read_attributes(edges: Edges, table: Table) -> None:
-    cells = table.column(2)
-    attributes = {cell: dict(_ATTRIBUTE.findall(cell)) for cell in dict.fromkeys(cells)}
-    keys = dict.fromkeys(key for data in attributes.values() for key in data)
-    weigh(edges, table.options.weight, keys, lambda key: [attributes[c].get(key) for c in cells])
+def two_row_readings(table: Table) -> Iterator[Reading]:
+    rows = table.rows[next((k for k, row in enumerate(table.rows) if len(row) > 1), 0) :][:5]
+    labels = tuple(filter(None, rows[0]))
+    indexed = len(rows) > 2 and are_serial(labels) and labels[0] != "1"
+    if indexed:  # pandas and R number the columns.
+        rows = [row[-len(labels) :] for row in rows[1:]]
+    if len(rows) not in (2, 3) or len(set(map(len, rows))) > 1:
+        if table.options.format:
+            raise ValueError("an edge_index has two rows of one length, and maybe one of weights")
+        return
+    columns = list(zip(*rows, strict=True))
+    header = columns.pop(0) if known_ends(columns[0]) else ()
+    one, other = ([whole_number(edge[k], edge[k]) for edge in columns] for k in (0, 1))
+    numbers = [name for name in one + other if isinstance(name, int)]
+    numbered, size = len(numbers) == 2 * len(columns), len(columns)
+
+    def read() -> Edges:
+        table.notes += [] if table.options.format else ["read with an edge in each column"]
+        turned = replace(table, rows=columns, lines=list(range(1, size + 1)), unit="edge")
+        turned.options = replace(table.options, format="edgelist")
+        edges = list_edges(turned, header, known_ends(header) or (0, 1))
+        if numbered and is_dense(numbers) and min(numbers) == 0:  # As in PyG, none is left out.
+            edges.source, edges.target = np.array([one, other])
+            edges.names = list(map(str, range(max(numbers) + 1)))
+        edges.directed = True
+        return edges
+
+    share, points = overlap(set(one), set(other)), 10.0 if header else -20
+    named = (share or indexed) and not any(map(is_number, rows[1]))
+    if not header and size > 2 and (len(numbers) > 1.7 * size or named):
+        # A third row looks like a third edge, unless it is of another kind.
+        fractions = any(is_number(cell) and whole_number(cell) is None for cell in rows[-1])
+        loops = sum(a == b for a, b in zip(one, other, strict=True))
+        points = min(2 * size - 8 - 6 * (len(rows) > 2 and not fractions), 8) - 3 * (size < 4)
+        points += 3 if share > 0.7 or not numbered or is_dense(numbers) else -3
+        points += 3 * (indexed and size > 3) - 8 * loops / size + 1.5 * (share == 1)
+    yield Reading(points, "an edge in each column", {"format": "edge_index"}, read)

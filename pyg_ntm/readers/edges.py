@@ -7,6 +7,7 @@ from itertools import count, islice
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 MAX_PLAYERS = 20_000_000
 
@@ -87,6 +88,14 @@ def check_size(players: int) -> None:
         )
 
 
+def check_count(promised: int, found: int, what: str) -> None:
+    if found != promised:
+        raise ValueError(
+            f"the file promises {promised:,} {what}, but has {found:,}: it is cut short, or that "
+            "number is wrong"
+        )
+
+
 def check_weights(edges: Edges) -> None:
     if edges.weight is None:
         return
@@ -115,33 +124,57 @@ def choose_attribute(weight: Any, available: Iterable[Any]) -> tuple[Any, list[s
     matches = usual if weight is True else [weight] if weight in available else matches
     if not matches:
         what = "no weights" if weight is True else f"no attribute {weight!r}"
-        if not available:
-            raise ValueError(f"the edges have {what}: leave out {setting('weight')}")
-        raise ValueError(
-            f"the edges have {what}: set {setting('weight')} to one of {listed(available)}"
-        )
+        others = f", or set it to one of {listed(available)}" if available else ""
+        raise ValueError(f"the edges have {what}: leave out {setting('weight')}{others}")
     return matches[0], []
 
 
 def weigh(edges: Edges, weight: Any, keys: Iterable[str], values: Callable[[str], list]) -> None:
-    """Give `edges` the `values` of the attribute that `weight` names, if any."""
+    """Give `edges` the `values` of the attribute that `weight` names. None stands for 1."""
     key, edges.ignored = choose_attribute(weight, keys)
-    if key is not None:
-        attach_weights(edges, values(key))
-
-
-def attach_weights(edges: Edges, values: Sequence[Any]) -> None:
-    """Give `edges` these weights. None marks an edge without one, which gets 1."""
-    if missing := sum(value is None for value in values):
+    if key is None:
+        return
+    given = values(key)
+    if missing := sum(value is None for value in given):
         edges.notes.append(f"{counted(missing, 'edge')} without a weight given weight 1.0")
-    edges.weight = np.empty(len(values))
-    for edge, value in enumerate(values):
+    edges.weight = np.empty(len(given))
+    for edge, value in enumerate(given):
         try:
             edges.weight[edge] = float(1 if value is None else value)
-        except OverflowError:
-            edges.weight[edge] = np.inf
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise ValueError(
                 f"{edges.describe(edge)} has the weight {listed([value])}, which is not a number: "
                 f"correct it, or leave out {setting('weight')}"
             ) from None
+
+
+def matrix_edges(matrix: Any, weight: Any, names: list[Any] | None = None) -> Edges:
+    """An edge from row to column for each entry but 0. The entries are the weights, by any name."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"an adjacency matrix must be square, got shape {tuple(matrix.shape)}; "
+            "edges go in a torch.long tensor of shape [2, edges]"
+        )
+    if matrix.dtype.kind not in "biuf":
+        raise ValueError(f"an adjacency matrix must hold real numbers, got dtype {matrix.dtype}")
+    check_size(matrix.shape[0])
+    if sp.issparse(matrix):
+        entries = sp.coo_array(matrix)
+        source, target, values = entries.row, entries.col, entries.data
+    else:
+        matrix = np.asarray(np.ma.filled(matrix, 0))
+        source, target = np.nonzero(matrix)
+        values = matrix[source, target]
+    values = values.astype(np.float64)
+    # The diagonal is removed anyway, and tables of exposures often hold NaN there.
+    keep = (values != 0) & ~((source == target) & np.isnan(values))
+    source, target, values = source[keep], target[keep], values[keep]
+    names = list(range(matrix.shape[0])) if names is None else names
+    edges = Edges(names, source, target, values, directed=True)
+    if weight is None:
+        # Here the values decide what is an edge, so a bad one matters even when unweighted.
+        check_weights(edges)
+        edges.ignored = [""] if (values[source != target] != 1).any() else []
+    if not wanted(weight):
+        edges.weight = None
+    return edges

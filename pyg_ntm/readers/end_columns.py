@@ -4,19 +4,21 @@ import math
 import random
 import re
 from collections import Counter
-from itertools import combinations, compress
-from operator import eq, gt, lt
+from itertools import combinations, compress, starmap
+from operator import eq, lt
 
+from pyg_ntm.readers.cells import DATE, MISSING, MONTH, is_number, whole_number
 from pyg_ntm.readers.headings import known_ends, names_no_player, twins
-from pyg_ntm.readers.numbers import DATE, MISSING, is_number, whole_number
 from pyg_ntm.readers.table import Row, plain
 
 _COLUMNS, _ROWS = 40, 20_000  # that are looked at, at most
+# Beyond some rows, order is no accident. Beyond many, two ends share more than `_ALIKE` of names.
+_SOME_ROWS, _MANY_ROWS, _ALIKE = 20, 60, 0.3
 # Above a column that counts the rows, these say that it numbers the edges.
 _OF_AN_EDGE = ("name", "line", "link", "branch", "arc", "pipe", "road", "number", "nr", "n")
-_WEEKDAY = re.compile(
-    r"(?i)(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|day ?\d+"
-)
+_WEEKDAY = r"(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?"
+_DAY = re.compile(rf"(?i){_WEEKDAY}|day ?\d+|\d\d?[- ]{MONTH}|{DATE.pattern}")
+_CALENDAR = re.compile(r"(19|20)\d\d[01]\d([0-3]\d)?|1\d{9}(\d{3})?")  # 202403, or Unix time
 _NO_NAME = re.compile(r"<?-+>?|→")
 
 
@@ -41,7 +43,7 @@ class Column:
         self.rising = self.values == sorted(self.values)
         self.timelike = self._timelike() if self.values else 0
         self.doubt = 8 * self.cells.count("") / len(rows) + 16 * (not some and "NA" not in blank)
-        if 4 * sum(bool(DATE.fullmatch(c) or _WEEKDAY.fullmatch(c)) for c in some) > 3 * len(some):
+        if 4 * sum(bool(_DAY.fullmatch(cell)) for cell in some) > 3 * len(some):
             self.doubt += 14
         elif not self.worded and not self.whole:
             self.doubt += 8
@@ -50,16 +52,11 @@ class Column:
 
     def _timelike(self) -> float:
         low, high = min(self.values), max(self.values)
-        if 1900 <= low <= high <= 2100 or 190001 <= low <= high and _is_calendar(low, high):
+        if 1900 <= low <= high <= 2100 or all(_CALENDAR.fullmatch(str(v)) for v in (low, high)):
             return 1
         if not self.rising or len(self.values) < 3 or is_dense(self.values, self.seen):
             return 0
         return 1 if math.gcd(*(value - low for value in self.values)) >= 5 else 0.5
-
-
-def _is_calendar(*values: int) -> bool:
-    """Whether these could be months, days or seconds since 1970, as in 202403."""
-    return all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?|1\d{9}(\d{3})?", str(v)) for v in values)
 
 
 def is_dense(values: list[int], seen: float = 1) -> bool:
@@ -74,19 +71,21 @@ def overlap(one: set, other: set) -> float:
 def may_start_with_time(rows: list[Row], header: Row) -> bool:
     """Whether the first column may be days or row numbers, before two ends that are numbers.
 
-    Such a column never falls, but neither do the sources of a list that is sorted by them.
+    Such a column is in order, or shares no name with the next. But so are the sources of a sorted
+    list, and one side of a bipartite one. Only in many rows do weights look unlike players.
     """
-    numbers = [tuple(map(whole_number, row[:3])) for row in rows[:_ROWS] if len(row) > 2]
-    if len(numbers) < 3 or any(None in row or row[1] == row[2] for row in numbers):
+    cells = [[whole_number(cell, cell) for cell in (*row, "", "")[:3]] for row in rows[:_ROWS]]
+    first, second, third = map(list, zip(*cells, strict=True))
+    if twins(header) or any(map(eq, second, third)) or str in map(type, second + third):
         return False
-    first, second, third = zip(*numbers, strict=True)
-    if list(first) != sorted(first) or (header and len(set(first)) < len(first)):
-        return False
-    shared, usual = overlap(set(second), set(third)), overlap(set(first), set(second))
-    is_sorted_list = all(map(lt, first, second)) or all(map(gt, first, second))
-    if len(set(first)) == len(first) and usual > (0.3 if is_sorted_list else 0.9):
-        return False  # Each player has a row, with its parent in a tree or its successor.
-    return shared > (max(usual, 0.3) if is_sorted_list else 0.3)
+    pairs, mixed = set(zip(first, second, strict=True)), overlap(set(first), set(second))
+    if str in map(type, first) or sorted(first) not in (first, first[::-1]):
+        odd = not (header or mixed)
+    else:  # Ends are often listed one way round, or both ways, which days are only by chance.
+        both_ways = all(pair[::-1] in pairs for pair in pairs)
+        tidy = mixed > _ALIKE and (both_ways or len(set(map(lt, first, second))) == 1)
+        odd = len(set(first)) == len(rows) if header else not (tidy and len(rows) > _SOME_ROWS)
+    return odd and (1 < len(rows) <= _MANY_ROWS or overlap(set(second), set(third)) > _ALIKE)
 
 
 def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int], float]:
@@ -94,7 +93,6 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     known = known_ends(header)
     if width < 3 or not rows:
         return {known or (0, 1): 0.0}
-    timed = may_start_with_time(rows, header)
     # Names meet in a sample as birthdays do, so that it need only grow as the root of the table.
     sampled = min((1000 + 10 * math.isqrt(len(rows))) / len(rows), 1)
     drawn = random.Random(0).sample(range(len(rows)), round(sampled * len(rows)))
@@ -106,26 +104,31 @@ def pair_points(rows: list[Row], header: Row, width: int) -> dict[tuple[int, int
     lead, one, two = (columns[k] for k in range(3))
     paired = [pair for pair in twins(header) if max(pair) in columns]
     # If the first two columns look like ends, a later pair of numbers only describes those.
-    repeats = len(set(zip(lead.cells, one.cells, strict=True))) < 0.9 * len(rows)
+    pairs = list(zip(lead.cells, one.cells, strict=True))
+    repeats = len(set(pairs)) < 0.9 * len(rows)
     recur = [len(column.names) < len(rows) and not repeats for column in (lead, one)]
     if (lead.worded or recur[0]) if lead.names & one.names else (lead.worded and all(recur)):
         paired = [pair for pair in paired if min(pair) < 2 or columns[pair[0]].worded]
     named_next = lead.whole and one.worded and one.names & two.names
     dated = (named_next or (header and lead.doubt >= 6)) and not lead.names & one.names
     counts_rows = lead.rising and len(lead.values) == len(rows) and is_dense(lead.values, sampled)
+    loops, shared = any(map(eq, lead.cells, one.cells)), overlap(set(one.names), set(two.names))
+    rises = lead.rising and str not in map(type, lead.cells + one.cells)
+    timed = rises and shared > _ALIKE and may_start_with_time(rows, header)
     # A column that only counts the rows shares its numbers with numbered players by chance.
-    serial = counts_rows and len(rows) > 9
-    serial = serial and overlap(set(one.names), set(two.names)) > 0.7 * one.seen
+    serial = counts_rows and len(rows) > 9 and shared > 0.7 * one.seen
     serial |= counts_rows and (bool(paired) or (timed and words[0] in _OF_AN_EDGE))
     first = [k for k in columns if not other[k] and (k or not dated)][:2]
     likely = {tuple(first) if first[1:] else (0, 1)}
-    loops = any(map(eq, lead.cells, one.cells))
-    may_be_tree = not (loops or header) and len(one.names.keys() - lead.names.keys()) == 1
-    timed &= not (counts_rows and may_be_tree)
+    # Each player may have a row, with its parent in a tree or its successor.
+    own_rows = len(one.names.keys() - lead.names) == 1 or overlap({*lead.names}, {*one.names}) > 0.9
+    timed &= not counts_rows or loops or bool(header) or not own_rows
     if any(set(pair) & set(first) for pair in paired) or (serial and (timed or paired)):
         likely.clear()
     likely.update(tuple(sorted(pair)) for pair in paired)
-    if timed and (serial or (len(rows) > 5 and loops)):
+    # A day meets a player of its number by chance. A list with self-loops is in order of both ends.
+    met = any(starmap(eq, pairs[1:] if counts_rows else pairs))
+    if timed and (serial or (met and len(rows) > 5 and (counts_rows or pairs != sorted(pairs)))):
         likely.add((1, 2))
     points = {}
     for a, b in combinations(columns, 2):

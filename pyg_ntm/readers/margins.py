@@ -32,7 +32,8 @@ def holds_means(matrix: sp.csr_array, k: int) -> bool:
             if not any(np.allclose(margin, body.sum(1) / n, _OF_A_MEAN, 0) for n in counts):
                 return False
             # Where a row's weights are all alike, any player that is tied to everybody fits.
-            varied |= not np.allclose(body.data, np.repeat(margin, np.diff(body.indptr)), 0.1, 0)
+            alike = np.allclose(body.data, np.repeat(margin, np.diff(body.indptr)), 0.1, 0)
+            varied |= not alike and int((margin != 0).sum()) > 2  # Fewer may fit by chance.
     return varied
 
 

@@ -1,90 +1,59 @@
-"""Matrix Market files, checked and tidied for SciPy's reader."""
+"""Matrix Market files.
 
-import io
+SciPy's reader takes as much of a line as it can, so that 1,5 would pass as 1, and it doubles the
+weights of a symmetric file that lists both triangles.
+"""
+
 import re
 from typing import Any
 
-from scipy.io import mmread
+import numpy as np
+import scipy.sparse as sp
 
-from pyg_ntm.readers.edges import Edges, check_size, listed, setting
-from pyg_ntm.readers.matrix_edges import matrix_edges
+from pyg_ntm.readers.decoding import numbered_lines
+from pyg_ntm.readers.edges import Edges, check_count, check_size, listed, matrix_edges, setting
 
 # Network Repository writes one % where the standard has two.
-BANNER = re.compile(r"\s*%+\s*MatrixMarket([^\n]*)", re.IGNORECASE)
+BANNER = r"(?i)\s*%+\s*MatrixMarket([^\n]*)"
 _NUMBER = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)"
-_SYMMETRIES = ("symmetric", "skew-symmetric", "hermitian")
 
 
 def matrix_market_edges(text: str, weight: Any) -> Edges:
-    banner = BANNER.match(text)
-    if banner is None:
+    banner, lines = re.match(BANNER, text), dict(numbered_lines(text, ("%", "#")))
+    kind, sizes = banner[1].lower() if banner else "", lines.pop(min(lines, default=0), "").split()
+    dense, mirrored = "array" in kind, "symmetric" in kind or "hermitian" in kind
+    if not banner or len(sizes) != (2 if dense else 3) or not all(map(str.isdecimal, sizes)):
         raise ValueError(
-            "the first line is not a %%MatrixMarket banner: add one, or if this is a plain list "
-            f"of edges set {setting('format', 'edgelist')}"
+            "the file must begin with a %%MatrixMarket banner and the numbers of rows, columns "
+            f"and entries: add them, or for a list of edges set {setting('format', 'edgelist')}"
         )
-    words = banner[1].lower().split()
-    if "complex" in words:
-        raise ValueError("the matrix is complex: an adjacency matrix must hold real numbers")
-    dense = "array" in words
-    symmetry = next((word for word in words if word in _SYMMETRIES), "general")
-    lines = {
-        line: content
-        for line, content in enumerate(map(str.strip, text.split("\n")), 1)
-        if content and not content.startswith(("%", "#"))
-    }
-    size = _take_size(lines, dense, symmetry)
+    size, columns, *stated = map(int, sizes)
+    if size != columns or "complex" in kind:
+        raise ValueError(f"an adjacency matrix must be square and real, not{kind} {sizes[:2]}")
+    check_size(size)
+    skew = "skew" in kind
+    whole = size * (size + 1 - 2 * skew) // 2 if mirrored else size * size
+    check_count(stated[0] if stated else whole, len(lines), "entries")
 
-    # SciPy reads as much of a line as it can, so that 1,5 would pass as 1.
-    valued = "pattern" not in words or len(next(iter(lines.values()), "").split()) > 2
+    valued = "pattern" not in kind or len(next(iter(lines.values()), "").split()) > 2
     form = _NUMBER if dense else rf"\d+[ \t]+\d+[ \t]+{_NUMBER}" if valued else r"\d+[ \t]+\d+"
     matches = re.compile(form, re.IGNORECASE | re.ASCII).fullmatch
     for line, content in lines.items():
         if not matches(content):
             entry = "a number" if dense else "a row, a column" + (" and a number" * valued)
             raise ValueError(f"line {line}: {listed([content])} is not {entry}; correct it")
-
-    # A sparse triangle is left as it is, lest a file that lists both have its weights doubled.
-    if dense:
-        head = f"array real {symmetry}\n{size} {size}"
-    else:
-        head = f"coordinate {'real' if valued else 'pattern'} general\n{size} {size} {len(lines)}"
-    tidy = "\n".join([f"%%MatrixMarket matrix {head}", *lines.values(), ""])
-    try:
-        matrix = mmread(io.BytesIO(tidy.encode().replace(b"+", b"")))
-    except (ValueError, OverflowError) as error:
-        raise ValueError(_in_own_lines(str(error), list(lines), size)) from None
-    edges = matrix_edges(matrix, weight, list(map(str, range(1, size + 1))))
-    if symmetry != "general" and not dense:
+    numbers, names = np.fromstring(" ".join(lines.values()), sep=" "), map(str, range(1, size + 1))
+    if dense:  # It is written column by column, and if mirrored from the diagonal down.
+        matrix = np.zeros((size, size)) if mirrored else numbers.reshape(size, size).T
+        if mirrored:
+            upper = np.triu_indices(size, skew)
+            matrix[upper], matrix.T[upper] = -numbers if skew else numbers, numbers
+        return matrix_edges(matrix, weight, list(names))
+    numbers = numbers.reshape(-1, 2 + valued)
+    for k in np.flatnonzero(((numbers[:, :2] < 1) | (numbers[:, :2] > size)).any(1)):
+        raise ValueError(f"line {list(lines)[k]} is out of bounds: rows are from 1 to {size}")
+    values, ends = numbers[:, 2] if valued else np.ones(len(lines)), numbers.T[:2].astype(int) - 1
+    edges = matrix_edges(sp.coo_array((values, tuple(ends)), (size, size)), weight, list(names))
+    if mirrored:
         edges.directed, edges.mutual = None, True
     return edges
-
-
-def _take_size(lines: dict[int, str], dense: bool, symmetry: str) -> int:
-    line = next(iter(lines), None)
-    sizes = [] if line is None else lines.pop(line).split()
-    if len(sizes) != (2 if dense else 3) or not all(map(str.isdecimal, sizes)):
-        raise ValueError(
-            "the line after the banner must give the numbers of rows, columns and entries: add "
-            f"it, or if this is a plain list of edges set {setting('format', 'edgelist')}"
-        )
-    rows, columns, *stated = map(int, sizes)
-    if rows != columns or rows == 0:
-        fault = "the graph is empty" if rows == columns else "an adjacency matrix must be square"
-        raise ValueError(f"line {line} gives the size {rows} by {columns}: {fault}")
-    check_size(rows)
-    triangle = rows * (rows - 1) // 2 + (0 if symmetry == "skew-symmetric" else rows)
-    expected = stated[0] if stated else rows * rows if symmetry == "general" else triangle
-    if len(lines) != expected:
-        raise ValueError(
-            f"line {line} promises {expected:,} entries, but {len(lines):,} follow: "
-            "the file is cut short, or that line is wrong"
-        )
-    return rows
-
-
-def _in_own_lines(message: str, lines: list[int], size: int) -> str:
-    """SciPy's message, whose line number is that of the tidied text."""
-    found = re.match(r"Line (\d+): (.*)", message)
-    if found and 0 <= int(found[1]) - 3 < len(lines):
-        message = f"line {lines[int(found[1]) - 3]}: {found[2].lower()}"
-    return f"{message.rstrip('.')}; rows and columns are numbered from 1 to {size}"

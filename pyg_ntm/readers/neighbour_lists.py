@@ -5,11 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, dropwhile
 
+from pyg_ntm.readers.cells import is_figure, is_number, named_edges
 from pyg_ntm.readers.edges import Edges, choose_attribute, wanted
 from pyg_ntm.readers.end_columns import overlap
-from pyg_ntm.readers.numbers import is_figure, is_number
 from pyg_ntm.readers.options import Options
-from pyg_ntm.readers.player_names import named_edges
 from pyg_ntm.readers.table import TITLE_ROWS, Reading, Row, Table
 
 # What may part the names within a cell, as in `a: b, c`, `a -> b` or `a: ['b', 'c']`.

@@ -9,8 +9,7 @@ from pyg_ntm.runtime import checks
 
 _TABLES = ("edgelist", "matrix", "adjlist", "edge_index", "sif")
 FORMATS = (*_TABLES, "graphml", "gml", "gexf", "pajek", "mtx", "json", "gal", "gwt", "tntp")
-GRAPH_KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
-KEYWORDS = ("format", "encoding", "delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
+TABLE_KEYWORDS = ("delimiter", "decimal", "header", "skip_rows", "columns", "sheet")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
@@ -31,22 +30,13 @@ class Options:
     #: Which weights are asked for, as this is evidence for a reading too.
     weight: Any = None
 
-    @classmethod
-    def given(cls, keywords: dict[str, Any]) -> "Options":
-        for name in keywords:
-            checks.option("option", name, (*GRAPH_KEYWORDS, *KEYWORDS))
-        return cls(**keywords)
-
     def __post_init__(self) -> None:
         if self.format is not None:
             checks.option("format", self.format, FORMATS)
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, TypeError):
-                raise ValueError(
-                    f"unknown encoding {self.encoding!r}: try 'utf-8', 'cp1252' or 'cp1250'"
-                ) from None
+        try:
+            "".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError):
+            raise ValueError(f"unknown encoding {self.encoding!r}: try 'cp1252'") from None
         if self.delimiter is not None:
             self.delimiter = _MARKS.get(self.delimiter, self.delimiter)
             if len(str(self.delimiter)) != 1 or str(self.delimiter) in '"\r\n0123456789':
@@ -57,9 +47,7 @@ class Options:
             mark = _MARKS.get(self.decimal, self.decimal)
             self.decimal = checks.option("decimal", mark, (".", ","))
         if self.header not in (None, True, False) or type(self.header) is int:
-            raise ValueError(
-                f"header must be True or False, got {self.header!r}; skip_rows skips a title"
-            )
+            raise ValueError(f"header is True or False, not {self.header!r}: try skip_rows")
         if self.skip_rows is not None:
             self.skip_rows = checks.count("skip_rows", self.skip_rows, minimum=0)
         if isinstance(self.columns, str):

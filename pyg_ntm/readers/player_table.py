@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pyg_ntm.readers.cells import is_number, visible
 from pyg_ntm.readers.decoding import decode, naming_file, read_bytes
 from pyg_ntm.readers.delimited_text import text_table
 from pyg_ntm.readers.edges import counted, listed
-from pyg_ntm.readers.numbers import is_number
 from pyg_ntm.readers.options import Options
-from pyg_ntm.readers.player_names import visible
 from pyg_ntm.readers.table import Row, Table, plain
-from pyg_ntm.readers.workbook import is_workbook, workbook_table
+from pyg_ntm.readers.workbook import ZIP_MARK, workbook_table
 
 #: None takes every column of numbers.
 _Parameters = Collection[str] | None
@@ -39,7 +38,7 @@ def player_parameters(
 
     with naming_file(path):
         content = read_bytes(path)
-        if is_workbook(content):
+        if content.startswith(ZIP_MARK):
             table = workbook_table(content, options, is_header)
         else:
             table = text_table(decode(content, options, notes), options, is_header)
@@ -49,9 +48,11 @@ def player_parameters(
         name_column = _name_column(table, header, players, parameters)
         chosen = _parameter_columns(table, header, name_column, parameters)
         rows = players.rows(table, name_column, isolated)
-        values = _read_values(table, chosen)[:, rows]
+        values = table.numbers({f"column {name!r}": index for name, index in chosen.items()})
+        for k, row in np.argwhere(~np.isfinite(values)):
+            raise ValueError(f"{table.where(row)}, column {list(chosen)[k]!r}: it must be finite")
     notes += table.notes
-    return dict(zip(chosen, values, strict=True))
+    return dict(zip(chosen, values[:, rows], strict=True))
 
 
 class _Players:
@@ -60,13 +61,13 @@ class _Players:
     def __init__(self, names: Sequence[Any]) -> None:
         self.names = [str(name) for name in names]
         self._exact = {name: player for player, name in enumerate(self.names)}
-        self._loose = {_key(name): player for player, name in enumerate(self.names)}
+        # An apostrophe in front tells a spreadsheet that a name is text.
+        self._loose = {visible(name).removeprefix("'"): k for k, name in enumerate(self.names)}
         if len(self._exact) < len(self.names):
             raise ValueError("two of the graph's players have the same name as text: rename one")
 
     def find(self, cell: str) -> int | None:
-        player = self._exact.get(cell)
-        return self._loose.get(_key(cell)) if player is None else player
+        return self._exact.get(cell, self._loose.get(visible(cell).removeprefix("'")))
 
     def rows(self, table: Table, column: int, isolated: list[str] | None) -> list[int]:
         """Each player's row. Unknown names go to `isolated`, if no player lacks a row."""
@@ -100,10 +101,6 @@ class _Players:
         close = close or difflib.get_close_matches(cell, self.names[:10_000], 1)
         hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(self.names, 4)}"
         return f"the graph has no player {listed([cell])}; {hint}"
-
-
-def _key(name: str) -> str:
-    return visible(name).removeprefix("'")  # So a spreadsheet is told that a name is text.
 
 
 def _parameter(heading: str, parameters: _Parameters) -> str | None:
@@ -220,12 +217,3 @@ def _misspelt(heading: str, parameters: list[str]) -> list[str]:
         return word.startswith(name) or ratio >= (0.75 if len(name) > 3 else 0.65)
 
     return [name for name in parameters if is_close(plain(name))]
-
-
-def _read_values(table: Table, chosen: dict[str, int]) -> np.ndarray:
-    values = table.numbers({f"column {name!r}": index for name, index in chosen.items()})
-    for column, row in np.argwhere(~np.isfinite(values)):
-        name, index = list(chosen.items())[column]
-        fault = f"{table.rows[row][index]!r} is not a finite number"
-        raise ValueError(f"{table.where(row)}, column {name!r}: {fault}; correct it")
-    return values

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyg_ntm.readers.cells import MISSING, is_figure, parse_numbers
 from pyg_ntm.readers.edges import Edges, counted, listed
-from pyg_ntm.readers.numbers import MISSING, is_figure, parse_numbers
 from pyg_ntm.readers.options import Options
 
 Row = tuple[str, ...]

@@ -5,20 +5,18 @@ import io
 import re
 import warnings
 import zipfile
+from dataclasses import replace
 from typing import Any
 
+from pyg_ntm.readers.cells import StoredNumber
 from pyg_ntm.readers.decoding import check_bytes
 from pyg_ntm.readers.edges import listed
-from pyg_ntm.readers.numbers import StoredNumber
 from pyg_ntm.readers.options import Options
 from pyg_ntm.readers.table import HeaderTest, Row, Table, find_named, trimmed
 
 # Empty cells cost nothing in the file, so its size alone does not bound the work.
 MAX_CELLS = 100_000_000
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
+ZIP_MARK = b"PK\x03\x04"  # what a workbook begins with
 
 
 def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> Table:
@@ -27,12 +25,10 @@ def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> T
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles, which do not matter here.
             tables = _read_sheets(content, options)
-    except zipfile.BadZipFile:
-        raise ValueError("the workbook or archive is cut short: get a fresh copy") from None
     except ValueError:
         raise
     except Exception as error:  # A damaged workbook can raise anything from within openpyxl.
-        raise ValueError(f"the workbook is damaged ({error!r}): save it again") from None
+        raise ValueError(f"the file is damaged or cut short ({error!r}): save it again") from None
     filled = [name for name, table in tables.items() if table.rows]
     if len(filled) < 2:
         return tables[filled[0]] if filled else Table([], [], options)
@@ -42,11 +38,8 @@ def workbook_table(content: bytes, options: Options, is_header: HeaderTest) -> T
         raise ValueError(
             f"the workbook has the sheets {listed(filled)}: choose one with {options.flag('sheet')}"
         )
-    table = tables[likely[0]]
-    table.notes.append(
-        f"sheet {likely[0]!r} read, of {listed(filled)}: {options.flag('sheet')} chooses another"
-    )
-    return table
+    note = f"sheet {likely[0]!r} read, of {listed(filled)}: {options.flag('sheet')} chooses another"
+    return replace(tables[likely[0]], notes=[note])
 
 
 def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
@@ -55,9 +48,7 @@ def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
     members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     check_bytes(sum(member.file_size for member in members))
     if not any(member.filename.startswith("xl/") for member in members):
-        raise ValueError(
-            "this is a zip archive and not an .xlsx workbook: unpack it, or save it as .xlsx or CSV"
-        )
+        raise ValueError("this is a zip archive and no .xlsx workbook: unpack it, or save a CSV")
     sheets = load_workbook(io.BytesIO(content), read_only=True).worksheets
     chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if options.sheet is not None:
@@ -69,9 +60,9 @@ def _read_sheets(content: bytes, options: Options) -> dict[str, Table]:
         if any(cell.startswith("=") for row in rows.values() for cell in row):
             results = results or load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             rows = _read_cells(results[sheet.title], rows)
-        skip = options.skip_rows or 0
-        rows = {line: row for line, row in rows.items() if line > skip and not _is_comment(row)}
-        tables[sheet.title] = Table(list(rows.values()), list(rows), options, unit="row").tidy()
+        lines = [k for k, row in rows.items() if row[1:] or not row[0].startswith(("# ", "% "))]
+        lines = [line for line in lines if line > (options.skip_rows or 0)]
+        tables[sheet.title] = Table([rows[k] for k in lines], lines, options, unit="row").tidy()
     return tables
 
 
@@ -93,14 +84,8 @@ def _read_cells(sheet: Any, formulas: dict[int, Row] | None = None) -> dict[int,
     return rows
 
 
-def _is_comment(row: Row) -> bool:
-    return row[0].startswith(("# ", "% ")) and len(row) == 1
-
-
 def _text(cell: Any) -> str:
     value = cell.value
-    if value is None:
-        return ""
     if cell.data_type == "f":
         return value if isinstance(value, str) else "=..."
     if isinstance(value, bool):
@@ -113,4 +98,4 @@ def _text(cell: Any) -> str:
         return StoredNumber(str(int(value)).zfill(digits))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    return str(value).replace("\u200b", "").replace("\ufeff", "").strip()
+    return str("" if value is None else value).replace("\u200b", "").replace("\ufeff", "").strip()

@@ -66,23 +66,39 @@ def test_routes_whose_last_cell_may_be_empty(read):
     assert read(routes)[0].keys() == both_ways("AAA-BBB BBB-CCC CCC-AAA")
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_first_column_of_days_is_passed_over_or_pointed_out(read, seed):
+@pytest.mark.parametrize("rows", [2, 3, 6, 25])
+@pytest.mark.parametrize("seed", range(10))
+def test_a_first_column_of_days_is_passed_over_or_pointed_out(read, seed, rows):
     draw = random.Random(seed)
-    edges = draw.sample(list(nx.gnm_random_graph(12, 25, seed).edges), 25)
+    edges = draw.sample(list(nx.gnm_random_graph(12, rows, seed).edges), rows)
     edges = [edge[:: draw.choice([1, -1])] for edge in edges]
-    days = sorted(draw.randint(1, 12) for _ in edges)
+    days = sorted((draw.randint(1, 12) for _ in edges), reverse=seed % 3 == 0)
     table = "/".join(f"{day} {a} {b}" for day, (a, b) in zip(days, edges, strict=True))
     try:
         found, _, said = read(table)
     except ValueError as refusal:
         found, said = {}, str(refusal)
     truth = both_ways(" ".join(f"{a}-{b}" for a, b in edges))
-    assert found.keys() == truth or "columns='2,3'" in said
+    assert found.keys() == truth or "columns='2,3'" in said or "can be read in 2 ways" in said
 
 
-def test_days_of_the_week_are_no_players(read):
-    assert read("Mon,1,2/Mon,3,4/Tue,5,6")[0].keys() == both_ways("1-2 3-4 5-6")
+@pytest.mark.parametrize("table", ["Mon,1,2/Mon,3,4/Tue,5,6", "3-Jan,1,2/9-Jan,3,4/1-Feb,5,6"])
+def test_days_in_words_are_no_players(read, table):
+    assert read(table)[0].keys() == both_ways("1-2 3-4 5-6")
+
+
+@pytest.mark.parametrize(
+    ("table", "edges"),
+    [
+        (
+            "1 1 3/1 2 4/1 4 2/2 3 5/2 6 1/3 4 1/3 5 2/4 5 3",
+            "1-2 1-4 2-3 2-6 3-4 3-5 4-5",
+        ),  # a self-loop
+        ("1 2 2/1 3 1/1 4 1", "1-2 1-3 1-4"),  # 4's weight is the mean of 1's others
+    ],
+)
+def test_a_sorted_list_with_small_weights_keeps_its_ends(read, table, edges):
+    assert read(table)[0].keys() == both_ways(edges)
 
 
 def test_rows_that_give_no_edge_are_never_passed_in_silence(read):

@@ -139,7 +139,7 @@ def test_a_signed_matrix_needs_its_weights_dropped_on_purpose(tmp_path):
         ('<!DOCTYPE gexf [<!ENTITY a "b">]><gexf>&a;</gexf>', "entities"),
         ("<!DOCTYPE html><html></html>", "<html>"),
         ("*Vertices 2\n*Edges\n1 3\n", "line 3.*'3'"),
-        ("*Vertices 2\n*Matrix\n0 1\n", "2 entries"),
+        ("*Vertices 2\n*Matrix\n0 1\n", "4 entries, but has 2"),
         ("*Vertices 99999999999\n", "limit"),
         (BANNER + "99999999999 99999999999 1\n1 2 1\n", "limit"),
         (BANNER + "2 2 99999999999\n1 2 1\n", "cut short"),

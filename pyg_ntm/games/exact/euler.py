@@ -30,7 +30,9 @@ def nash_gains(
 
 def stage_gain(gradients: Tensor, uncontrolled: Tensor, reward: Tensor, h: float) -> Tensor:
     """Solve the players' first-order conditions for one step, all at once."""
-    system = torch.eye(len(gradients), dtype=gradients.dtype) + h * gradients
+    system = (
+        torch.eye(len(gradients), dtype=gradients.dtype, device=gradients.device) + h * gradients
+    )
     gain, singular = torch.linalg.solve_ex(system, reward + gradients @ uncontrolled)
     if singular or not gain.isfinite().all():
         raise ValueError("the game has no unique equilibrium on so coarse a grid: raise steps")

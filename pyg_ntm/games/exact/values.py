@@ -33,7 +33,7 @@ class Matrices:
 
     @classmethod
     def of(cls, game: Interbank) -> "Matrices":
-        identity = torch.eye(game.num_players, dtype=torch.float64)
+        identity = torch.eye(game.num_players, dtype=torch.float64, device="cpu")
         average = identity - torch.from_numpy(laplacian_matrix(game.graph).toarray())
         excess = identity - torch.linalg.matrix_power(average, game.hops)
         a, q, eps, c = (by_player(game, p)[:, None] for p in (game.a, game.q, game.eps, game.c))
@@ -41,7 +41,7 @@ class Matrices:
 
     @property
     def identity(self) -> Tensor:
-        return torch.eye(len(self.excess), dtype=torch.float64)
+        return torch.eye(len(self.excess), dtype=torch.float64, device="cpu")
 
     @property
     def penalty(self) -> Tensor:
