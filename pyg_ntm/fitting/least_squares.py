@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch_geometric.utils import scatter
 
+from pyg_ntm.fitting import kernels
+from pyg_ntm.fitting.kernels import products
 from pyg_ntm.nn.gabor_net import (
     OUTPUTS,
     Features,
@@ -19,7 +21,8 @@ from pyg_ntm.nn.gabor_net import (
 )
 
 # The least ridge, relative to a column's size, at which Cholesky's method is safe from rounding.
-_LEAST_RIDGE = {torch.float32: 3e-6, torch.float64: 1e-11}
+# Products are summed in float64: the ridge that float32 needs would bias every step's value.
+_LEAST_RIDGE = 1e-11
 _SMOOTHNESS = 2  # the order of the derivative whose energy the ridge stands for
 _SITES = 32  # whose features stand for all, in measuring a unit's frequency
 _SLOWEST = 0.1  # an exponent's deviation, below which its column is not scaled up further
@@ -88,7 +91,6 @@ class LeastSquares:
             quadratic_terms(z.shape[1]) + self.rate.shape[1],
         )
         self.value = (targets.value * self.weight).reshape(systems, -1, x.shape[2])
-        self.least = _LEAST_RIDGE[x.dtype]
         self._ridge = ridge
         self._z = z
 
@@ -106,7 +108,7 @@ class LeastSquares:
                 envelope, phase = (forms @ self._covariances[kind] * forms).sum(2)
                 parts.append(torch.stack([envelope, envelope + phase, envelope + phase], 1))
         roughness = (1 + torch.cat(parts).flatten()) ** _SMOOTHNESS
-        return (self._ridge.rough * roughness + self._ridge.flat + self.least).double()
+        return (self._ridge.rough * roughness + self._ridge.flat + _LEAST_RIDGE).double()
 
     def pooled(self, messages: Tensor) -> Tensor:
         """`[n, ...]`: each player's mean of `messages` `[e, count, P]`, which are overwritten."""
@@ -128,29 +130,33 @@ class LeastSquares:
             torch.mul(z[:, None], weight, out=linear)
             for k, block in enumerate(rest):
                 torch.mul(z[:, None, k : k + 1], linear[:, :, k:], out=block)
-        node, edge = out[:, :, plain:].unflatten(2, (-1, OUTPUTS)).split(units.counts, 2)
-        if node.numel():
-            envelope, phase = (part[:, None] for part in arguments(units.node, self.inputs[0]))
-            height = torch.mul(gaussian(envelope), weight, out=node[:, :, :, 0])
-            torch.mul(height, phase.cos(), out=node[:, :, :, 1])
-            torch.mul(height, phase.sin_(), out=node[:, :, :, 2])
-        if edge.numel():
-            envelope, phase = arguments(units.edge, self.inputs[1])
-            height = gaussian(envelope)
-            for k, part in enumerate((height, phase.cos().mul_(height), phase.sin_().mul_(height))):
-                torch.mul(self.pooled(part)[:, None], weight, out=edge[:, :, :, k])
+        features, players = self.features, torch.arange(len(z) + 1, device=z.device)
+        sites = (players[:-1], z.new_ones(len(z))), (features.owner, features.share)
+        for x, forms, (owner, share) in zip(self.inputs, units, sites, strict=True):
+            if not forms.numel():
+                continue
+            if kernels.suits(x, forms, share, self.weight):
+                first = torch.searchsorted(owner, players)
+                kernels.write_units(x, forms, first, share, self.weight, out, plain)
+            else:
+                envelope, phase = arguments(forms, x)
+                waves = torch.stack([torch.ones_like(phase), phase.cos(), phase.sin()], 2)
+                outputs = (gaussian(envelope) * share[:, None, None])[:, :, None] * waves
+                pooled = scatter(outputs.flatten(1, 2), owner, 0, len(z))
+                out[:, :, plain : plain + pooled.shape[1]] = pooled[:, None] * weight
+            plain += OUTPUTS * forms.shape[1]
         return out.flatten(0, 1)
 
     def solve(self, units: Units) -> Fit:
         columns = self.columns(units, quadratic=True)
-        gram = (columns @ columns.mT).double()
+        gram = products(columns, columns)
         diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal *= 1 + self.least
-        diagonal[:, : self.plain] += self.least
+        diagonal *= 1 + _LEAST_RIDGE
+        diagonal[:, : self.plain] += _LEAST_RIDGE
         ridge = self.ridge(units)
         diagonal[:, self.plain :] += ridge
         factor = torch.linalg.cholesky_ex(gram).L
-        found = solve_factored(factor, (columns @ self.value.mT).double()).to(columns.dtype)
+        found = solve_factored(factor, products(columns, self.value)).to(columns.dtype)
         residual = self.value - found.mT @ columns
         errors = residual.square().sum(2) + (
             ridge[:, None].to(found) * found[:, self.plain :].square()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyg_ntm.fitting.kernels import products
 from pyg_ntm.fitting.least_squares import Fit, LeastSquares, solve_factored
 from pyg_ntm.nn.gabor_net import OUTPUTS, Units, arguments, gaussian
 
@@ -41,14 +42,14 @@ class Levenberg:
         parts = [self._choose(problem, fit, kind) for kind in (0, 1) if fit.units[kind].numel()]
         if not parts:
             return fit
-        # Only the step's direction comes from here, for which float32 will do.
         jacobian = torch.cat([part.jacobian for part in parts], 2)
         size, paths = jacobian.shape[2:]
-        basis = torch.linalg.solve_triangular(fit.factor, fit.columns.double(), upper=False).float()
-        jacobian = jacobian.view(len(basis), -1, paths)
-        jacobian = jacobian.baddbmm_(jacobian @ basis.mT, basis, alpha=-1).view(-1, size, paths)
-        curvature = torch.addbmm(jacobian.new_zeros(size, size), jacobian, jacobian.mT).double()
-        pull = (jacobian @ fit.residual.reshape(-1, paths, 1).float()).sum(0).double()
+        # What the readouts can do by themselves is taken out of the curvature.
+        shared = products(fit.columns, jacobian.view(len(fit.columns), -1, paths))
+        shared = torch.linalg.solve_triangular(fit.factor, shared, upper=False).reshape(-1, size)
+        jacobian = jacobian.flatten(0, 1)
+        curvature = products(jacobian, jacobian).sum(0) - shared.T @ shared
+        pull = products(jacobian, fit.residual.reshape(-1, 1, paths)).sum(0)
         scale = curvature.diagonal() + _OF_THE_MEAN * curvature.diagonal().mean()
         for _ in range(_TRIES):
             factor = torch.linalg.cholesky_ex(curvature + torch.diag(self.damping * scale)).L
@@ -67,17 +68,17 @@ class Levenberg:
         count = units.shape[1] * _MOST_MOVED // sum(part.numel() for part in fit.units)
         which = torch.randperm(units.shape[1], generator=self.source, device=x.device)
         which = which[: max(count, 1)]
-        envelope, phase = (part.float()[:, None] for part in arguments(units[:, which], x))
+        envelope, phase = (part[:, None] for part in arguments(units[:, which], x))
         spread, centre = (part[:, None] for part in torch.std_mean(x, (0, 2)))
         spread = spread.where(spread > 1e-6 * spread.max(), 1.0)
-        z = torch.nn.functional.pad(((x - centre) / spread).float(), (0, 0, 0, 1), value=1.0)
+        z = torch.nn.functional.pad(((x - centre) / spread), (0, 0, 0, 1), value=1.0)
         readout = problem.coefficients(fit)[..., problem.plain :].unflatten(2, (-1, OUTPUTS))
         readout, weight = readout.split(fit.units.counts, 2)[kind][:, :, which], problem.weight
         if kind:
             readout, weight = readout[problem.features.owner], weight[problem.features.owner]
-        plain, by_cosine, by_sine = readout.float()[..., None].unbind(3)
+        plain, by_cosine, by_sine = readout[..., None].unbind(3)
         height, cosine, sine = (
-            gaussian(envelope) * weight.float()[:, :, None],
+            gaussian(envelope) * weight[:, :, None],
             phase.cos(),
             phase.sin(),
         )

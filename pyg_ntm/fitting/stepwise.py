@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from pyg_ntm.fitting.kernels import products
 from pyg_ntm.fitting.least_squares import Fit, LeastSquares
 from pyg_ntm.nn.gabor_net import OUTPUTS, Units
 
@@ -57,16 +58,16 @@ def _tableau(problem: LeastSquares, fit: Fit, candidates: Units) -> tuple[Tensor
     """
     plain, factor = problem.plain, fit.factor
     columns, ridge = problem.columns(candidates), problem.ridge(candidates)
-    known = torch.linalg.solve_triangular(factor, (fit.columns @ columns.mT).double(), upper=False)
-    pull = (columns @ fit.residual.mT).double()
+    known = torch.linalg.solve_triangular(factor, products(fit.columns, columns), upper=False)
+    pull = products(columns, fit.residual)
     own, seen = (part.unflatten(1, (-1, OUTPUTS)) for part in (columns, known.mT))
-    novelty = (own @ own.mT).double() - seen @ seen.mT + torch.diag_embed(ridge.view(-1, OUTPUTS))
+    novelty = products(*[own.flatten(0, 1)] * 2).unflatten(0, own.shape[:2]) - seen @ seen.mT + torch.diag_embed(ridge.view(-1, OUTPUTS))
     best = _gains(novelty, pull).topk(_SHORTLIST).indices
     rows = (OUTPUTS * best[:, None] + torch.arange(OUTPUTS, device=best.device)).flatten()
     columns, known, pull = columns[:, rows], known[:, :, rows], pull[:, rows]
     inverse = torch.cholesky_inverse(factor[:, plain:, plain:].nan_to_num(1.0))
     mixed = torch.linalg.solve_triangular(factor.mT, known, upper=True)[:, plain:]
-    rest = (columns @ columns.mT).double() - known.mT @ known
+    rest = products(columns, columns) - known.mT @ known
     rest.diagonal(dim1=1, dim2=2).clamp_(min=0).add_(ridge[rows])
     table = [-inverse, mixed, fit.found[:, plain:].double()], [mixed.mT, rest, pull]
     return best, torch.cat([torch.cat(row, 2) for row in table], 1).nan_to_num(0, 0, 0)

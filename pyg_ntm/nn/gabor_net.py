@@ -1,29 +1,29 @@
 """A quadratic plus Gabor units on nodes and edges, and its mean under Gaussian noise."""
 
-import math
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-# Further out an envelope is taken as flat: its tail would be subnormal, and slow, in float32.
-TAIL = 5.0
-OUTPUTS = 3  # of a unit: its envelope alone, times the cosine, and times the sine
+from pyg_ntm.nn import gabor_kernel
+from pyg_ntm.nn.gabor_kernel import OUTPUTS, TAIL
 
 
 class Features(NamedTuple):
     """What n players see on P paths, at their nodes and on the e edges into them.
 
     With covariances, whose last axis may have length 1, the features are the means of Gaussians.
+    A covariance is given as its upper triangle, row by row.
     """
 
     node: Tensor  # [n, R, P]
     edge: Tensor  # [e, Q, P]
     owner: Tensor  # [e], ascending: the player that each edge leads to
     share: Tensor  # [e]: each edge's part in its player's mean
-    node_covariance: Tensor | None = None  # [n, R * R, P]
-    edge_covariance: Tensor | None = None  # [e, Q * Q, P]
+    node_covariance: Tensor | None = None  # [n, R (R + 1) / 2, P]
+    edge_covariance: Tensor | None = None  # [e, Q (Q + 1) / 2, P]
     bend: Tensor | None = None  # [n, 1, R]: noise z moves a logarithm by z - bend z²/2
 
 
@@ -94,30 +94,23 @@ class GaborNet(MessagePassing):
         super().__init__(aggr="sum", node_dim=0)
 
     def forward(self, features: Features, weights: GaborWeights) -> Tensor:
-        q, covariance = features.node - weights.centre, features.node_covariance
-        out = torch.baddbmm(weights.constant, weights.linear, q)
-        x = features.node
-        if weights.radius.numel():
-            q = torch.minimum(torch.maximum(q, -weights.radius), weights.radius)
-            x = q + weights.centre
-        players, count, paths = q.shape
-        inner = weights.square.reshape(players, -1, count) @ q
-        out = out + (inner.view(players, -1, count, paths) * q[:, None]).sum(2)
-        if covariance is not None:
-            out = out + weights.square @ covariance
+        x, covariance, units = features.node, features.node_covariance, weights.node_units
+        quadratic = weights.centre, weights.radius, weights.linear, weights.square
+        readout, players = weights.node_readout, len(x)
+        if units.numel() and units.shape[2] > x.shape[1] + 1:
+            out = _read(x, covariance, units[:, :0, 1:], readout[..., :0], *quadratic)
+            inside = _clamped(x - weights.centre, weights.radius) + weights.centre
+            out = out + _read(*with_norm(inside, covariance), units, readout)
+        else:
+            out = _read(x, covariance, units, readout, *quadratic)
         if weights.rate.numel():
-            cumulants = (
-                () if covariance is None else _cumulants(weights.rate, covariance, features.bend)
-            )
-            out = out + weights.growth * beyond_quadratic(weights.rate @ q, *cumulants)
-        if weights.node_units.numel():
-            if weights.node_units.shape[2] > count + 1:
-                x, covariance = with_norm(x, covariance)
-            out = out + _read(x, covariance, weights.node_units, weights.node_readout)
+            exponent = weights.rate @ _clamped(x - weights.centre, weights.radius)
+            noise = () if covariance is None else _cumulants(weights.rate, covariance, features.bend)
+            out = out + weights.growth * beyond_quadratic(exponent, *noise)
         if weights.edge_units.numel() and features.edge.numel():
             messages = self.message(features, weights)
             out = out + self.aggregate(messages, features.owner, dim_size=players)
-        return out
+        return out + weights.constant
 
     def message(self, features: Features, weights: GaborWeights) -> Tensor:
         readout = weights.edge_readout[features.owner] * features.share[:, None, None]
@@ -135,8 +128,7 @@ def arguments(units: Tensor, x: Tensor) -> tuple[Tensor, ...]:
 
 
 def gaussian(envelope: Tensor) -> Tensor:
-    """`exp(-envelope²)`, by `exp2`, which is several times quicker on some processors."""
-    return (envelope.square().clamp(max=TAIL**2) * -math.log2(math.e)).exp2()
+    return (-envelope.square().clamp(max=TAIL**2)).exp()
 
 
 def beyond_quadratic(
@@ -149,8 +141,7 @@ def beyond_quadratic(
 
 def _cumulants(rate: Tensor, covariance: Tensor, bend: Tensor | None) -> tuple[Tensor, ...]:
     """The second and, if features are logarithms of Gaussians, the third of `rate @ features`."""
-    count = rate.shape[2]
-    along = (rate @ covariance.reshape(len(rate), count, -1)).view(len(rate), count, -1)
+    along = (rate[..., None] * _whole(covariance, rate.shape[2])).sum(2)
     if bend is None:
         return (rate @ along,)
     return rate @ along, -3 * (rate * bend) @ along.square()
@@ -161,44 +152,90 @@ def with_norm(x: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tens
     count, norm = x.shape[1], x.square().mean(1, keepdim=True)
     if covariance is None:
         return torch.cat([x, norm], 1), None
-    matrix = covariance.unflatten(1, (count, count))
+    matrix = _whole(covariance, count)
     norm = norm + matrix.diagonal(dim1=1, dim2=2).mean(2)[:, None]
     mixed = 2 * (matrix * x[:, None]).mean(2)
-    own = 2 * (mixed * x).mean(1, True) + 2 * covariance.square().mean(1, True)
+    own = 2 * (mixed * x).mean(1, True) + 2 * matrix.square().mean((1, 2))[:, None]
     top = torch.cat([matrix.expand(-1, -1, -1, x.shape[2]), mixed[:, :, None]], 2)
-    return torch.cat([x, norm], 1), torch.cat([top.flatten(1, 2), mixed, own], 1)
+    row, column = torch.triu_indices(count, count + 1, device=x.device)
+    return torch.cat([x, norm], 1), torch.cat([top[:, row, column], own], 1)
 
 
-def _read(x: Tensor, covariance: Tensor | None, units: Tensor, readout: Tensor) -> Tensor:
-    """`readout` times the units at `x` or, given a `covariance`, times their means about `x`."""
+def _whole(covariance: Tensor, count: int) -> Tensor:
+    """`[sites, count, count, P]`, from the upper triangles."""
+    index = torch.arange(count, device=covariance.device)
+    row, column = index.minimum(index[:, None]), index.maximum(index[:, None])
+    return covariance[:, row * (2 * count - row - 1) // 2 + column]
+
+
+def _clamped(q: Tensor, radius: Tensor) -> Tensor:
+    return q.clamp(-radius, radius) if radius.numel() else q
+
+
+def _read(x: Tensor, covariance: Tensor | None, *weights: Tensor) -> Tensor:
+    """`terms`, by the kernel where that can run."""
+    if not gabor_kernel.suits(x, covariance, *weights):
+        return terms(x, covariance, *weights)
+    if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (x, covariance)):
+        return _Fused.apply(x, covariance, *weights)
+    return gabor_kernel.run(x, covariance, weights)[0]
+
+
+def terms(
+    x: Tensor, covariance: Tensor | None, units: Tensor, readout: Tensor, *quadratic: Tensor
+) -> Tensor:
+    """`readout` times the units at `x` or, given a `covariance`, times their means about `x`.
+
+    A `quadratic`, as its centre, radius, linear and square weights, is added.
+    """
+    whole = None if covariance is None else _whole(covariance, x.shape[1]).flatten(1, 2)
+    out: Tensor | float = 0.0
+    if quadratic:
+        centre, radius, linear, square = quadratic
+        q = _clamped(x - centre, radius)
+        inner = (square.reshape(len(x), -1, q.shape[1]) @ q).unflatten(1, (-1, q.shape[1]))
+        out = linear @ (x - centre) + (inner * q[:, None]).sum(2)
+        out, x = out if whole is None else out + square @ whole, q + centre
+        if not units.numel():
+            return out
     envelope, phase = arguments(units, x)
-    if covariance is None:
-        return _waves(readout, gaussian(envelope), phase)
-    a, b = units[..., :-1]
-    pairs = torch.stack([a, a, b])[..., None] * torch.stack([a, b, b])[..., None, :]
-    pairs = pairs.flatten(2).flatten(0, 1)
-    if covariance.shape[2] == 1:
-        moments = (covariance[..., 0] @ pairs.T)[..., None]
-    else:
-        moments = torch.bmm(pairs.expand(len(x), -1, -1), covariance)
-    aa, ab, bb = moments.chunk(3, 1)
-    # Noise widens the envelope, damps the wave and shifts its phase, and that is all.
-    shrink = (1 + 2 * aa).rsqrt()
-    shift = ab * shrink
-    damping = (shift.square() - bb / 2).clamp(min=-(TAIL**2)).exp()
-    envelope = envelope * shrink
-    phase = torch.addcmul(phase, shift, envelope, value=-2)
-    if shrink.shape[2] > 1:
-        return _waves(readout, gaussian(envelope) * shrink, phase, damping)
-    factors = shrink * torch.cat([torch.ones_like(damping), damping, damping], 2)
-    return _waves(readout * factors.flatten(1)[:, None], gaussian(envelope), phase)
+    height = damped = gaussian(envelope)
+    if whole is not None:
+        a, b = units[..., :-1]
+        pairs = torch.stack([a, a, b])[..., None] * torch.stack([a, b, b])[..., None, :]
+        aa, ab, bb = (pairs.flatten(2).flatten(0, 1) @ whole).chunk(3, 1)
+        # Noise widens the envelope, damps the wave and shifts its phase, and that is all.
+        shrink = (1 + 2 * aa).rsqrt()
+        envelope, shift = envelope * shrink, ab * shrink
+        height, phase = gaussian(envelope) * shrink, phase - 2 * shift * envelope
+        damped = height * (shift.square() - bb / 2).clamp(min=-(TAIL**2)).exp()
+    plain, cosine, sine = readout.unflatten(2, (-1, OUTPUTS)).unbind(3)
+    return out + plain @ height + cosine @ (damped * phase.cos()) + sine @ (damped * phase.sin())
 
 
-def _waves(readout: Tensor, height: Tensor, phase: Tensor, damping: Tensor | None = None) -> Tensor:
-    """A cosine and a sine together are one cosine with another offset, which is quicker."""
-    plain, cosine, sine = readout.unflatten(2, (-1, OUTPUTS)).movedim(3, 0).contiguous()
-    damped = height if damping is None else height * damping
-    if readout.shape[1] > 1 or readout.requires_grad:
-        return plain @ height + cosine @ (damped * phase.cos()) + sine @ (damped * phase.sin())
-    waves = damped * (phase - torch.atan2(sine, cosine).mT).cos()
-    return torch.addcmul(plain.mT * height, torch.hypot(cosine, sine).mT, waves).sum(1, True)
+class _Fused(torch.autograd.Function):
+    """The kernel finds the Jacobians beside the values, so a backward pass is only a product."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, covariance: Tensor | None, *weights: Tensor) -> Tensor:
+        wanted = 2 if ctx.needs_input_grad[1] else 1
+        out, *jacobians = gabor_kernel.run(x, covariance, weights, wanted)
+        ctx.save_for_backward(x, covariance, *jacobians)
+        ctx.weights = weights
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, covariance, *jacobians = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative
+            formula = functools.partial(_of_moments, ctx.weights)
+            found = torch.func.vjp(formula, *(x, covariance)[: 1 + (covariance is not None)])[1](grad)
+        elif grad.shape[1] == 1:
+            found = [jacobian[:, 0] * grad for jacobian in jacobians]
+        else:
+            found = [(jacobian * grad[:, :, None]).sum(1) for jacobian in jacobians]
+        return *found, *[None] * (len(ctx.needs_input_grad) - len(found))
+
+
+def _of_moments(weights: tuple[Tensor, ...], x: Tensor, covariance: Tensor | None = None) -> Tensor:
+    return terms(x, covariance, *weights)

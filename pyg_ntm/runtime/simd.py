@@ -11,12 +11,14 @@ the processor has. Three shapes occur:
 Nothing here checks bounds: the callers check shapes first.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, overload, register_model
 
 # Numba supplies an intrinsic's first argument itself, which type checkers cannot follow.
@@ -27,19 +29,16 @@ _FAST = ("contract", "nsz")
 
 
 class Vector(types.Type):
-    def __init__(self, size: int) -> None:
-        self.size = size
-        super().__init__(name=f"float32x{size}")
-
-
-def _llvm(size: int) -> ir.VectorType:
-    return ir.VectorType(ir.FloatType(), size)
+    def __init__(self, size: int, dtype: Any = types.float32) -> None:
+        self.size, self.dtype = size, dtype
+        self.llvm = ir.VectorType(ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), size)
+        super().__init__(name=f"{dtype}x{size}")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, _llvm(vector.size))
+        super().__init__(manager, vector, vector.llvm)
 
 
 _LANES = Vector(LANES)
@@ -56,31 +55,40 @@ def _repeat(builder: Any, pack: Any, channel: int) -> Any:
 
 
 def _zeros(size: int) -> ir.Constant:
-    return ir.Constant(_llvm(size), [0.0] * size)
+    return ir.Constant(Vector(size).llvm, [0.0] * size)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, size: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _llvm(size).as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), Vector(size, kind.dtype).llvm.as_pointer())
 
 
-def _loader(array: Any, size: int) -> Callable[..., Any]:
+def _loader(array: Any, size: int, dtype: Any, *others: Any) -> Any:
+    result = Vector(size, dtype)
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, args[0], args[1], size), align=4)
+        value = builder.load(_pointer(context, builder, array, args[0], args[1], size), align=4)
+        return value if dtype == array.dtype else builder.fpext(value, result.llvm)
 
-    return emit
+    return result(array, types.int64, *others), emit
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     """The lanes that start at `offset`."""
-    return _LANES(array, types.int64), _loader(array, LANES)
+    return _loader(array, LANES, array.dtype)
+
+
+@intrinsic
+def load_doubles(_: Any, array: Any, offset: Any) -> Any:
+    """Half as many lanes, in float64."""
+    return _loader(array, LANES // 2, types.float64)
 
 
 @intrinsic
 def load_pack(_: Any, array: Any, offset: Any, channels: Any) -> Any:
     """The pack that starts at `offset`. `channels` is a tuple, as its length is a constant."""
-    return Vector(len(channels))(array, types.int64, channels), _loader(array, len(channels))
+    return _loader(array, len(channels), array.dtype, channels)
 
 
 @intrinsic
@@ -108,19 +116,29 @@ def zeros(_: Any) -> Any:
     return _LANES(), lambda *args: _zeros(LANES)
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    """Define `vector <symbol> vector` and `vector <symbol> number`."""
+@intrinsic
+def zeros_like(_: Any, vector: Any) -> Any:
+    return vector(vector), lambda *args: ir.Constant(vector.llvm, [0.0] * vector.size)
 
-    @intrinsic
+
+def _binary(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """An intrinsic of a vector and a vector or a number, from `operation(builder, left, right)`."""
+
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             other = args[1]
             if not isinstance(right, Vector):
-                single = builder.insert_element(_zeros(1), other, ir.IntType(32)(0))
+                single = builder.insert_element(args[0], other, ir.IntType(32)(0))
                 other = _pick(builder, single, [0] * left.size)
-            return getattr(builder, instruction)(args[0], other, flags=_FAST)
+            return operation(builder, args[0], other)
 
-        return left(left, right if isinstance(right, Vector) else types.float32), emit
+        return left(left, right if isinstance(right, Vector) else left.dtype), emit
+
+    return intrinsic(apply)
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    apply = _binary(lambda builder, *sides: getattr(builder, instruction)(*sides, flags=_FAST))
 
     @overload(symbol, strict=False)
     def _(left: Any, right: Any) -> Any:
@@ -130,6 +148,101 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+# A NaN on the left stays one.
+at_most = _binary(lambda b, x, limit: b.select(b.fcmp_ordered(">", x, limit), limit, x))
+at_least = _binary(lambda b, x, limit: b.select(b.fcmp_ordered("<", x, limit), limit, x))
+equal = _binary(lambda b, x, y: b.uitofp(b.fcmp_ordered("==", x, y), x.type))  # as 1 or 0
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum over lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value,), half = args, vector.size
+        while half := half // 2:
+            value = builder.fadd(*(_pick(builder, value, range(k, k + half)) for k in (0, half)))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), emit
+
+
+class _Functions:
+    """Emits elementary functions of a vector. The system's own take one number at a time."""
+
+    def __init__(self, builder: Any, vector: Vector) -> None:
+        self.builder, self.vector, self.bits = builder, vector, vector.dtype.bitwidth
+
+    def number(self, value: float) -> ir.Constant:
+        return ir.Constant(self.vector.llvm, [value] * self.vector.size)
+
+    def call(self, name: str, x: Any) -> Any:
+        name = f"llvm.{name}.v{self.vector.size}f{self.bits}"
+        kind = ir.FunctionType(x.type, [x.type])
+        return self.builder.call(get_or_insert_function(self.builder.module, kind, name), [x])
+
+    def split(self, x: Any, unit: float) -> tuple[Any, Any]:
+        """The whole number nearest to `x / unit`, and what remains."""
+        x = self.builder.fmul(x, self.number(1 / unit))
+        whole = self.call("rint", x)
+        return whole, self.builder.fsub(x, whole)
+
+    def series(self, x: Any, term: Callable[[int], float], largest: float) -> Any:
+        """The sum of `term(k) x^k`, as far as terms show in this precision for `x` so large."""
+        rounding = 2.0 ** (-52 if self.bits == 64 else -23)
+        count = next(k for k in range(99) if abs(term(k)) * largest**k < rounding)
+        value = self.number(term(count - 1))
+        for k in reversed(range(count - 1)):
+            product = self.builder.fmul(value, x, flags=_FAST)
+            value = self.builder.fadd(product, self.number(term(k)), flags=_FAST)
+        return value
+
+
+@intrinsic
+def rsqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        f = _Functions(builder, vector)
+        return builder.fdiv(f.number(1.0), f.call("sqrt", args[0]))
+
+    return vector(vector), emit
+
+
+@intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """Of numbers between -80 and 80."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        f = _Functions(builder, vector)
+        whole, rest = f.split(args[0], math.log(2))
+        # Adding this leaves the biased exponent in the lowest bits, from where it is shifted up.
+        digits, bias = (52, 1023) if f.bits == 64 else (23, 127)
+        integers = ir.VectorType(ir.IntType(f.bits), vector.size)
+        bits = builder.bitcast(builder.fadd(whole, f.number(2.0**digits + bias)), integers)
+        power = builder.shl(bits, ir.Constant(integers, [digits] * vector.size))
+        fraction = f.series(rest, lambda k: math.log(2) ** k / math.factorial(k), 0.5)
+        return builder.fmul(fraction, builder.bitcast(power, vector.llvm))
+
+    return vector(vector), emit
+
+
+@intrinsic
+def half_angle(_: Any, vector: Any) -> Any:
+    """The cosine and the sine of half of an angle, up to a common sign."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        f = _Functions(builder, vector)
+        turns = f.split(args[0], 2 * math.pi)[1]
+        square = builder.fmul(turns, turns)
+
+        def term(k: int) -> float:
+            return (-1) ** (k // 2) * math.pi**k / math.factorial(k)
+
+        cosine = f.series(square, lambda k: term(2 * k), 0.25)
+        sine = builder.fmul(turns, f.series(square, lambda k: term(2 * k + 1), 0.25))
+        return context.make_tuple(builder, signature.return_type, [cosine, sine])
+
+    return types.UniTuple(vector, 2)(vector), emit
 
 
 def _tile_of(size: int, inputs: tuple[Any, ...], channel: Callable[..., Any]) -> Any:
@@ -180,7 +293,7 @@ def slopes(_: Any, tile: Any, gates: Any) -> Any:
 
     def channel(builder: Any, r: int, tile: Any, gates: Any) -> Any:
         if r == 0:
-            return ir.Constant(_llvm(LANES), [1.0] * LANES)
+            return ir.Constant(_LANES.llvm, [1.0] * LANES)
         return _where_positive(builder, builder.extract_value(tile, r), _repeat(builder, gates, r))
 
     return _tile_of(len(tile), (tile, gates), channel)

@@ -68,7 +68,12 @@ def moved(x, root, z):
 
 
 def covariance(root):
-    return torch.einsum("nrkp,nskp->nrsp", root, root).flatten(1, 2).contiguous()
+    return upper(torch.einsum("nrkp,nskp->nrsp", root, root))
+
+
+def upper(matrices):
+    row, column = torch.triu_indices(*matrices.shape[1:3])
+    return matrices[:, row, column]
 
 
 NODE, EDGE = normal(PLAYERS, SIZE, PATHS, seed=20), normal(len(OWNER), SIZE, PATHS, seed=21)
@@ -108,7 +113,7 @@ def test_the_mean_square_feature_has_its_true_mean_and_covariance():
         return torch.cat([x, x.square().mean(1, keepdim=True)], 1)
 
     def products(z):
-        return ((at(z) - mean)[:, :, None] * (at(z) - mean)[:, None]).flatten(1, 2)
+        return upper((at(z) - mean)[:, :, None] * (at(z) - mean)[:, None])
 
     torch.testing.assert_close(mean, gauss_hermite(at, 4))
     torch.testing.assert_close(found, gauss_hermite(products, 4))

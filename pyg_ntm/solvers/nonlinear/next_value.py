@@ -73,26 +73,28 @@ class _Sites:
         """Two features covary through the nodes that both read."""
         size, d, matrix = self.size, self._stepper.d, self._matrix
         rows = np.arange(matrix.shape[0]).reshape(-1, size)
-        left, right = matrix[rows.repeat(size, 1).ravel()], matrix[np.tile(rows, size).ravel()]
+        first, second = (rows[:, index].ravel() for index in np.triu_indices(size))
+        left, right = matrix[first], matrix[second]
         if self._stepper.mixes_noise:
             nodes, ones = sp.eye_array(matrix.shape[1] // d), np.ones((1, d))
             left = left @ sp.kron(nodes, np.kron(np.eye(d), ones))
             right = right @ sp.kron(nodes, np.kron(ones, np.eye(d)))
-        pairs, norms = sp.csr_array(left * right), np.sqrt((matrix * matrix).sum(1))[rows]
+        pairs, norms = sp.csr_array(left * right), np.sqrt((matrix * matrix).sum(1))
         terms = np.diff(pairs.indptr)
-        most = (norms[:, :, None] * norms[:, None]).ravel() / np.maximum(terms, 1)
+        most = norms[first] * norms[second] / np.maximum(terms, 1)
         pairs.data[np.abs(pairs.data) < _FAINT * most.repeat(terms)] = 0
-        owner = self.owner.cpu().numpy().repeat(size * size)
+        owner = self.owner.cpu().numpy()[first // size]
         return _Rows(pairs, owner, self._groups**2, self._stepper.low)
 
     def moments(self, inputs: dict[int, Tensor]) -> tuple[Tensor, Tensor | None]:
         """The features' means and covariances, from the products of `rows`."""
         count, covariance = len(self.owner), None
         if _OWN in inputs:
-            covariance = inputs[_OWN].view(count, self.size**2, -1)
+            covariance = inputs[_OWN].unflatten(0, (count, -1))
         if _COMMON in inputs:
             loads = inputs[_COMMON].view(count, self.size, self._stepper.d, -1)
-            shared = (loads[:, :, None] * loads[:, None]).sum(3).flatten(1, 2)
+            first, second = torch.triu_indices(self.size, self.size, device=loads.device)
+            shared = (loads[:, first] * loads[:, second]).sum(2)
             covariance = shared if covariance is None else covariance + shared
         return inputs[_MEAN].view(count, self.size, -1), covariance
 
