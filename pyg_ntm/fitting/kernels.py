@@ -69,7 +69,9 @@ def _tile(table: Any, starts: Any, path: int) -> Any:
 
 
 @jit.kernel()
-def _products(part: int, parts: int, left: Any, right: Any, paths: int, gram: bool, out: Any) -> None:
+def _products(
+    part: int, parts: int, left: Any, right: Any, paths: int, gram: bool, out: Any
+) -> None:
     batch, rows, columns = out.shape
     tiles = -(-rows // _TILE)
     for task in range(part, batch * tiles, parts):

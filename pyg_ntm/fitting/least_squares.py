@@ -19,6 +19,7 @@ from pyg_ntm.nn.gabor_net import (
     gaussian,
     with_norm,
 )
+from pyg_ntm.runtime.devices import eigh
 
 # The least ridge, relative to a column's size, at which Cholesky's method is safe from rounding.
 # Products are summed in float64: the ridge that float32 needs would bias every step's value.
@@ -58,10 +59,7 @@ class Fit(NamedTuple):
     found: Tensor  # [B, F, outputs of a system]
     residual: Tensor  # [B, outputs of a system, P], weighted
     errors: Tensor  # [n]: mean squares, with the ridge's penalty
-
-    @property
-    def error(self) -> float:
-        return float(self.errors.mean())
+    error: float  # their mean
 
 
 def quadratic_terms(features: int) -> int:
@@ -162,7 +160,7 @@ class LeastSquares:
             ridge[:, None].to(found) * found[:, self.plain :].square()
         ).sum(1)
         errors = errors.view(len(self.centre), -1).mean(1)
-        return Fit(units, columns, factor, found, residual, errors)
+        return Fit(units, columns, factor, found, residual, errors, float(errors.mean()))
 
     def coefficients(self, fit: Fit) -> Tensor:
         """`[n, out, F]`."""
@@ -178,7 +176,7 @@ class LeastSquares:
         square = upper.new_zeros(*upper.shape[:2], count, count)
         square[:, :, row, column] = upper
         if convex:
-            heights, axes = torch.linalg.eigh((square + square.mT) / 2)
+            heights, axes = eigh((square + square.mT) / 2)
             square = axes * heights.clamp(min=0)[..., None, :] @ axes.mT
         square = (square / (spread * spread.mT)[:, None]).flatten(2)
         parts = self.centre, spread[:, :0], self.rate, constant, linear / spread.mT, square

@@ -18,6 +18,7 @@ from pyg_ntm.policies.projection import Projection
 from pyg_ntm.runtime.distributed import Ranks
 
 _PANEL, _WORST_ON_A_PANEL = 6, 2
+_SURPRISE = 20  # times the last fit's worst error: a player with more gets a panel of its own
 _NODE_CANDIDATES, _EDGE_CANDIDATES = 64, 32
 _FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean square
 # A ridge biases every step's value alike, so it adds up, and must be far below the aim.
@@ -71,19 +72,32 @@ class Regression:
         if self.units is None:
             sizes = features.node.shape[1] + self._norm, features.edge.shape[1]
             self.units = Units._make(features.node.new_zeros(2, 0, size + 1) for size in sizes)
-        if self.budget.units and improve:
-            panel = self._panel(targets)
-            some = (
-                (features, targets) if panel is None else (_of(features, panel), targets.of(panel))
-            )
-            problem = LeastSquares(*some, self._ridge, self._norm)
-            fit = self._improved(problem, self.units, earlier)
-            self.units, self._ridge = fit.units, self._ridge._replace(flat=_shrinkage(problem, fit))
-            if self.ranks.size > 1:
-                self.units = self.ranks.from_first(fit.units)
-            elif panel is None:
-                self.errors = fit.errors
-                return problem.weights(fit, convex)
+        if not (self.budget.units and improve):
+            return self._fit_everyone(features, targets, self.units, convex)
+        before = self.errors
+        weights = self._refit(features, targets, convex, earlier)
+        if len(targets.value) > _PANEL and self.errors is not None:
+            # The panel came from the last function's errors, and may have missed a new shape.
+            expected = self.budget.aim if before is None else before.max().clamp(min=self.budget.aim)
+            if self.errors.max() > _SURPRISE * expected:
+                return self._refit(features, targets, convex, earlier)
+        return weights
+
+    def _refit(
+        self, features: Features, targets: Targets, convex: bool, earlier: Units | None
+    ) -> GaborWeights:
+        """Improve the units on a panel, and fit everyone with them."""
+        assert self.units is not None
+        panel = self._panel(targets)
+        some = (features, targets) if panel is None else (_of(features, panel), targets.of(panel))
+        problem = LeastSquares(*some, self._ridge, self._norm)
+        fit = self._improved(problem, self.units, earlier)
+        self.units, self._ridge = fit.units, self._ridge._replace(flat=_shrinkage(problem, fit))
+        if self.ranks.size > 1:
+            self.units = self.ranks.from_first(fit.units)
+        elif panel is None:
+            self.errors = fit.errors
+            return problem.weights(fit, convex)
         return self._fit_everyone(features, targets, self.units, convex)
 
     def _panel(self, targets: Targets) -> Tensor | None:

@@ -20,6 +20,7 @@ _FEWEST_ADDED = 3  # at one time, if they earn it; and up to a quarter of the mo
 def exchange(problem: LeastSquares, fit: Fit, candidates: Units, most: int, aim: float) -> Units:
     """At most `most` units, from those of `fit` and the `candidates`."""
     best, tableau = _tableau(problem, fit, candidates)
+    tableau = tableau.cpu()  # it is small, and each pivot reads from it
     (systems, outputs, paths), error = fit.residual.shape, fit.error
     luck = _LUCK * (1 + _SHARED / systems / outputs) / paths
     least = max(luck * error, _OF_THE_AIM * aim) * systems * outputs
@@ -45,6 +46,7 @@ def exchange(problem: LeastSquares, fit: Fit, candidates: Units, most: int, aim:
             break
         _pivot(tableau, int(k), -1)
         inside[k], count = False, count - 1
+    inside = inside.to(best.device)
     taken = inside.new_zeros(sum(candidates.counts)).index_put_((best,), inside[held:])
     masks = inside[:held].split(fit.units.counts), taken.split(candidates.counts)
     parts = zip(fit.units, candidates, *masks, strict=True)
@@ -61,7 +63,11 @@ def _tableau(problem: LeastSquares, fit: Fit, candidates: Units) -> tuple[Tensor
     known = torch.linalg.solve_triangular(factor, products(fit.columns, columns), upper=False)
     pull = products(columns, fit.residual)
     own, seen = (part.unflatten(1, (-1, OUTPUTS)) for part in (columns, known.mT))
-    novelty = products(*[own.flatten(0, 1)] * 2).unflatten(0, own.shape[:2]) - seen @ seen.mT + torch.diag_embed(ridge.view(-1, OUTPUTS))
+    novelty = (
+        products(*[own.flatten(0, 1)] * 2).unflatten(0, own.shape[:2])
+        - seen @ seen.mT
+        + torch.diag_embed(ridge.view(-1, OUTPUTS))
+    )
     best = _gains(novelty, pull).topk(_SHORTLIST).indices
     rows = (OUTPUTS * best[:, None] + torch.arange(OUTPUTS, device=best.device)).flatten()
     columns, known, pull = columns[:, rows], known[:, :, rows], pull[:, rows]

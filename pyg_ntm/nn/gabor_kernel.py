@@ -197,7 +197,9 @@ def _sites(first: int, last: int, sizes: Any, moments: Any, weights: Any, result
                     shape = 0, count, 2 * size, 1, count + 1
                     multiply(units, shape, by_forms, o * 2 * size * LANES, LANES, inputs)
                 if len(square):
-                    multiply(hessian, (o * count * count, count, count, count, 1), q, 0, LANES, work)
+                    multiply(
+                        hessian, (o * count * count, count, count, count, 1), q, 0, LANES, work
+                    )
                     for r in range(count):
                         near, far = load(q, r * LANES), load(free, r * LANES)
                         slope, weight = load(work, r * LANES), linear[row * count + r]

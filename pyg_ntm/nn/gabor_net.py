@@ -105,7 +105,9 @@ class GaborNet(MessagePassing):
             out = _read(x, covariance, units, readout, *quadratic)
         if weights.rate.numel():
             exponent = weights.rate @ _clamped(x - weights.centre, weights.radius)
-            noise = () if covariance is None else _cumulants(weights.rate, covariance, features.bend)
+            noise = (
+                () if covariance is None else _cumulants(weights.rate, covariance, features.bend)
+            )
             out = out + weights.growth * beyond_quadratic(exponent, *noise)
         if weights.edge_units.numel() and features.edge.numel():
             messages = self.message(features, weights)
@@ -189,7 +191,7 @@ def terms(
     A `quadratic`, as its centre, radius, linear and square weights, is added.
     """
     whole = None if covariance is None else _whole(covariance, x.shape[1]).flatten(1, 2)
-    out: Tensor | float = 0.0
+    out = x.new_zeros(())
     if quadratic:
         centre, radius, linear, square = quadratic
         q = _clamped(x - centre, radius)
@@ -229,7 +231,9 @@ class _Fused(torch.autograd.Function):
         x, covariance, *jacobians = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative
             formula = functools.partial(_of_moments, ctx.weights)
-            found = torch.func.vjp(formula, *(x, covariance)[: 1 + (covariance is not None)])[1](grad)
+            found = torch.func.vjp(formula, *(x, covariance)[: 1 + (covariance is not None)])[1](
+                grad
+            )
         elif grad.shape[1] == 1:
             found = [jacobian[:, 0] * grad for jacobian in jacobians]
         else:

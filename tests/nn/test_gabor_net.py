@@ -137,3 +137,26 @@ def test_beyond_its_radius_the_network_goes_on_as_a_line():
     slope = weights.linear.sum(2, keepdim=True)
     edge = formula(far[..., :1], EDGE[..., :1], weights)
     torch.testing.assert_close(found, edge + slope * torch.tensor([0.0, 4.0, 49.0]))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("noisy_paths", [0, 1, 21])
+def test_the_kernel_has_the_values_and_derivatives_of_plain_pytorch(dtype, tolerance, noisy_paths):
+    weights = random_weights(**TERMS["all"])
+    weights = weights._replace(radius=torch.ones_like(weights.centre)).to(
+        torch.zeros(0, dtype=dtype)
+    )
+    node, edge = (normal(3, SIZE, 21, seed=seed).to(dtype).requires_grad_() for seed in (1, 2))
+    noise = covariance(0.3 * normal(3, SIZE, SIZE, noisy_paths)).to(dtype)
+    inputs = [node, edge, noise.requires_grad_()] if noisy_paths > 1 else [node, edge]
+    features = Features(node, edge, OWNER, SHARE.to(dtype), *[noise] * 2 * bool(noisy_paths))
+
+    def derivatives(weights):
+        out = GaborNet()(features, weights)
+        first = torch.autograd.grad(out.sin().sum(), inputs, retain_graph=True)
+        (slope,) = torch.autograd.grad(out.sum(), node, create_graph=True)
+        return out, *first, *torch.autograd.grad(slope.sum(), node)
+
+    # Weights that are being trained take the plain path.
+    plain = derivatives(GaborWeights._make(part.clone().requires_grad_() for part in weights))
+    torch.testing.assert_close(derivatives(weights), plain, rtol=tolerance, atol=tolerance)

@@ -65,7 +65,7 @@ def _censored(
     floor, ceiling = stepper.floor[..., None], stepper.ceiling[..., None]
     inside, kept = mean.clamp(floor, ceiling), mean.new_ones(1, 1, 1)
     room = torch.minimum(mean - floor, ceiling - mean)  # only the nearer bound is felt
-    if not (room.detach() < _FAR * variance.detach().sqrt()).logical_and_(variance > 0).any():
+    if mean.is_cpu and not ((room < _FAR * variance.sqrt()) & (variance > 0)).any():
         return inside, kept
     deviation = (variance + torch.finfo(mean.dtype).tiny ** 0.5).sqrt()
     z = torch.minimum(torch.maximum(room, -_FAR * deviation), _FAR * deviation) / deviation
