@@ -4,18 +4,15 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from pyg_ntm.cli.console import say
 from pyg_ntm.cli.findings import Findings
-from pyg_ntm.plots.measures import cost_label, paths_to_keep
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from pyg_ntm.equilibrium.measures import cost_label, paths_to_keep
 
 _GAP_COLUMNS = {
     "nash_gap": "gain",
@@ -85,32 +82,21 @@ def figures(findings: Findings) -> dict[str, bytes]:
     equilibrium, costs = findings.equilibrium, findings.costs
     positions = layout(links(equilibrium.game.graph))
     exact = findings.exact or findings.error is not None
-    drawings: dict[str, Callable[[], Figure]] = {
-        "paths.png": lambda: plots.paths(equilibrium, exact, seed=findings.seed),
-        "strategy.png": lambda: plots.strategy(equilibrium, seed=findings.seed),
-        "convergence.png": lambda: plots.convergence(equilibrium),
-        "influence.png": lambda: plots.influence(equilibrium),
+    network = partial(plots.network, equilibrium, positions=positions)
+    drawings = {
+        "paths.png": partial(plots.paths, equilibrium, exact, seed=findings.seed),
+        "strategy.png": partial(plots.strategy, equilibrium, seed=findings.seed),
+        "convergence.png": partial(plots.convergence, equilibrium),
+        "influence.png": partial(plots.influence, equilibrium),
     }
     if costs is not None:
-        drawings["cost.png"] = lambda: plots.network(
-            equilibrium,
-            findings.cost_columns()[0],
-            label=cost_label(costs),
-            title="Expected cost",
-            positions=positions,
-        )
+        means, label = findings.cost_columns()[0], cost_label(costs)
+        drawings["cost.png"] = partial(network, means, label=label, title="Expected cost")
     if findings.residuals is not None:
-        drawings["residual.png"] = lambda: plots.network(
-            equilibrium,
-            findings.residuals,
-            label="estimated relative error",
-            title="Residual of each player",
-            positions=positions,
-        )
+        label, title = "estimated relative error", "Residual of each player"
+        drawings["residual.png"] = partial(network, findings.residuals, label=label, title=title)
     if findings.gap is not None:
-        drawings["nash_gap.png"] = lambda: plots.network(
-            equilibrium, findings.gap, positions=positions
-        )
+        drawings["nash_gap.png"] = partial(network, findings.gap)
     pictures = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

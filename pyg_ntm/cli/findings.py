@@ -12,16 +12,9 @@ from torch import Tensor
 
 from pyg_ntm import DivergenceError, __version__
 from pyg_ntm.cli.console import working_on
-from pyg_ntm.equilibrium import Equilibrium
+from pyg_ntm.equilibrium import Equilibrium, measures
 from pyg_ntm.evaluation import NashGap, strategy_error
 from pyg_ntm.model.solution import Solution
-from pyg_ntm.plots.measures import (
-    active_players,
-    aims_at_nash,
-    cheap_exact,
-    has_local_exact,
-    sample_costs,
-)
 
 
 @dataclass
@@ -40,7 +33,7 @@ class Findings:
     def measure(cls, equilibrium: Equilibrium, args: argparse.Namespace) -> "Findings":
         found = cls(equilibrium, args.debug)
         with found.attempt("cost"), working_on("simulating the costs", args.progress):
-            found.costs = sample_costs(equilibrium, found.seed, args.cost_paths).cpu()
+            found.costs = measures.sample_costs(equilibrium, found.seed, args.cost_paths).cpu()
         if args.gap:
             with found.attempt("nash_gap"):
                 found.gap = equilibrium.nash_gap(seed=found.seed, progress=args.progress)
@@ -48,12 +41,12 @@ class Findings:
             found.missing["nash_gap"] = "skipped with --no-gap"
         if not args.error:
             found.missing["error"] = "skipped with --no-error"
-        elif not aims_at_nash(equilibrium):
+        elif not measures.aims_at_nash(equilibrium):
             found.missing["error"] = "the exact answers are equilibria, not the planner's optimum"
         else:
             with found.attempt("error"), working_on("looking for an exact answer", args.progress):
-                found.exact = cheap_exact(equilibrium)
-                if found.exact is None and not has_local_exact(equilibrium):
+                found.exact = measures.cheap_exact(equilibrium)
+                if found.exact is None and not measures.has_local_exact(equilibrium):
                     raise ValueError("no exact answer is cheap for this game")
                 found.error = strategy_error(equilibrium, found.exact)
         return found
@@ -83,7 +76,7 @@ class Findings:
 
     @property
     def active(self) -> Tensor:
-        return torch.from_numpy(active_players(self.equilibrium.game))
+        return torch.from_numpy(measures.active_players(self.equilibrium.game))
 
     @property
     def residuals(self) -> Tensor | None:
@@ -136,18 +129,10 @@ class Findings:
 
     def _cost_record(self, costs: Tensor) -> dict[str, Any]:
         mean, stderr = self.cost_columns()
-        costs, lowest = costs[:, self.active], int(mean.nan_to_num(math.inf).argmin())
-        ends = {"lowest": lowest, "highest": int(mean.nan_to_num(-math.inf).argmax())}
-        return {
-            "paths": len(costs),
-            "mean": float(mean.nanmean()),
-            "stderr": float(costs.mean(1).std() / len(costs) ** 0.5),
-            **{
-                end: {
-                    "player": str(self.equilibrium.names[player]),
-                    "cost": float(mean[player]),
-                    "stderr": float(stderr[player]),
-                }
-                for end, player in ends.items()
-            },
-        }
+        record: dict[str, Any] = {"paths": len(costs), "mean": float(mean.nanmean())}
+        record["stderr"] = float(costs[:, self.active].mean(1).std() / len(costs) ** 0.5)
+        for end, sign in (("lowest", 1), ("highest", -1)):
+            k = int((sign * mean).nan_to_num(math.inf).argmin())
+            name = str(self.equilibrium.names[k])
+            record[end] = {"player": name, "cost": float(mean[k]), "stderr": float(stderr[k])}
+        return record

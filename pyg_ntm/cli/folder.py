@@ -20,29 +20,20 @@ _RESULTS = (_SUMMARY, "players.csv", "simulation.csv", *(f"{name}.png" for name 
 
 
 class Folder:
-    """Entering checks the folder and holds it against other runs, before any work is done."""
+    """Checks the folder before any work is done, and holds it until `stack` is closed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
         self.path = path
-        self._release = contextlib.ExitStack()
+        self._make(stack)
+        self._lock(stack)
+        for name in self._taken(self._unchanged()):
+            raise ValueError(
+                f"{path / name} already exists, and is not as this run wrote it: "
+                "move it, or give another --out. Nothing was changed"
+            )
 
-    def __enter__(self) -> "Folder":
-        with contextlib.ExitStack() as stack:
-            self._make(stack)
-            self._lock(stack)
-            resumes = (self.path / EQUILIBRIUM).exists()
-            ours = self._unchanged() if resumes else {}
-            for name in _RESULTS:
-                if name not in ours and os.path.lexists(self.path / name):
-                    raise ValueError(
-                        f"{self.path / name} already exists, and is not as this run wrote it: "
-                        "move it, or give another --out. Nothing was changed"
-                    )
-            self._release = stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._release.close()
+    def _taken(self, ours: dict[str, Any]) -> list[str]:
+        return [name for name in _RESULTS if name not in ours and os.path.lexists(self.path / name)]
 
     def _make(self, stack: contextlib.ExitStack) -> None:
         if self.path.is_dir():
@@ -94,7 +85,7 @@ class Folder:
         from pyg_ntm.solvers.checkpoint import uninterrupted
 
         ours = self._unchanged()
-        taken = [n for n in _RESULTS if n not in ours and os.path.lexists(self.path / n)]
+        taken = self._taken(ours)
         missing = dict.fromkeys(taken, "another file took its name during the solve")
         contents = {name: content for name, content in contents.items() if name not in taken}
         checksums = {name: checksum for name, checksum in ours.items() if checksum}

@@ -24,16 +24,8 @@ if TYPE_CHECKING:
 
 # The arguments of `solve` that take a value: type, placeholder and help. It has their defaults.
 _VALUES: dict[str, tuple[type, str, str]] = {
-    "method": (
-        str,
-        "NAME",
-        "induction (backward induction), dp (direct parameterisation) or bsde (Deep BSDE)",
-    ),
-    "policy": (
-        str,
-        "NAME",
-        "ntm (default), ntm-per-player, fnn, cheb, gcn, or module:function for your own",
-    ),
+    "method": (str, "NAME", "induction (backward), dp (direct parameterisation), bsde (Deep BSDE)"),
+    "policy": (str, "NAME", "ntm (default), ntm-per-player, fnn, cheb, gcn, or module:function"),
     "schedule": (str, "NAME", "joint (default), or fictitious play: alternating, simultaneous"),
     "objective": (str, "NAME", "nash (default), or social for the planner's optimum"),
     "steps": (int, "N", "time steps of the Euler grid (default: 50)"),
@@ -169,7 +161,7 @@ def _claim(path: Path | None, ranks: "Ranks", stack: contextlib.ExitStack) -> Fo
     folder, refusal = None, None
     if path is not None and ranks.rank == 0:
         try:
-            folder = stack.enter_context(Folder(path))
+            folder = Folder(path, stack)
         except ValueError as error:
             refusal = str(error)
     if refusal := ranks.from_first(refusal):

@@ -10,16 +10,9 @@ _LABELS = {"nash_gap": "Nash gap", "cost": "Costs", "error": "Error"}
 
 
 def as_json(record: dict[str, Any]) -> str:
-    return json.dumps(_finite(record), indent=2, default=str)
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    # JSON has no NaN or infinity, so those become null.
+    finite = json.loads(json.dumps(record, default=str), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2)
 
 
 def as_text(record: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 
 from pyg_ntm.graphs.learned_weights import merged_weights
 from pyg_ntm.graphs.objects import carries_directions, carries_weights, memory_edges
-from pyg_ntm.graphs.simplify import keep_largest_component, simplify
+from pyg_ntm.graphs.simplify import largest_part, simplify
 from pyg_ntm.readers.decoding import naming_file
 from pyg_ntm.readers.edges import setting
 from pyg_ntm.readers.formats import file_edges
@@ -20,6 +20,10 @@ from pyg_ntm.runtime import checks
 
 logger = logging.getLogger("pyg_ntm.graphs")
 _KEYWORDS = ("weight", "directed", "reverse", "largest_component", "num_nodes")
+
+
+class _Remark(str):
+    """A note on what the user asked for, and not on a change that they may not expect."""
 
 
 def as_graph(
@@ -66,13 +70,10 @@ def as_graph(
         ValueError: If the graph is empty, a weight is negative or not finite, or a file is
             missing, damaged or ambiguous.
     """
-    graph, remarks, changes = _convert(
-        source, weight, directed, reverse, largest_component, num_nodes, file_options
-    )
-    for line in remarks:
-        logger.info("%s", line)
-    for line in changes:
-        logger.warning("%s", line)
+    options: Any = dict(file_options, largest_component=largest_component, num_nodes=num_nodes)
+    graph, notes = read_graph(source, weight=weight, directed=directed, reverse=reverse, **options)
+    for note in notes:
+        logger.log(logging.INFO if isinstance(note, _Remark) else logging.WARNING, "%s", note)
     return graph
 
 
@@ -91,22 +92,6 @@ def read_graph(
     Returns:
         The graph, and one line for each thing that was assumed or changed on the way in.
     """
-    graph, remarks, changes = _convert(
-        source, weight, directed, reverse, largest_component, num_nodes, file_options
-    )
-    return graph, remarks + changes
-
-
-def _convert(
-    source: Any,
-    weight: Any,
-    directed: bool | None,
-    reverse: bool,
-    largest_component: bool,
-    num_nodes: int | None,
-    file_options: dict[str, Any],
-) -> tuple[Data, list[str], list[str]]:
-    """The graph, remarks on what the user asked for, and changes that they may not expect."""
     if num_nodes is not None:
         num_nodes = checks.count("num_nodes", num_nodes)
     for name, value in (("directed", directed), ("reverse", reverse)):
@@ -122,7 +107,7 @@ def _convert(
     held = source.edge_index if isinstance(source, Data) else source
     if isinstance(held, torch.Tensor) and (held.is_meta or isinstance(held, FakeTensor)):
         if isinstance(source, Data) and carries_weights(source):
-            return source, [], []  # There are no values to check.
+            return source, []  # There are no values to check.
         raise ValueError("a meta tensor holds no edges: call as_graph first, then move its result")
 
     if is_file:
@@ -143,9 +128,10 @@ def _convert(
         f"edge weights ignored: {setting('weight', name or True)} uses them"
         for name in edges.ignored
     ]
+    kept = np.arange(len(names))
     if largest_component:
-        adjacency, names, removed = keep_largest_component(adjacency, names)
-        remarks += removed
+        adjacency, kept = largest_part(adjacency, remarks)
+        names = [names[player] for player in kept.tolist()]
 
     edge_index = np.empty((2, adjacency.nnz), np.int64)
     edge_index[0] = np.repeat(np.arange(len(names)), np.diff(adjacency.indptr))
@@ -153,12 +139,8 @@ def _convert(
     device = held.device if isinstance(held, torch.Tensor) else None
     edge_weight = torch.from_numpy(adjacency.data.copy()).to(device)
     if edges.learned is not None and adjacency.nnz:
-        number = {name: k for k, name in enumerate(edges.names)} if largest_component else None
-        kept = edge_index if number is None else np.array([number[n] for n in names])[edge_index]
-        ends = np.stack([edges.target, edges.source] if reverse else [edges.source, edges.target])
-        edge_weight = merged_weights(edges.learned, ends.astype(np.int64), kept, directed).to(
-            device
-        )
+        ends = np.array([edges.source, edges.target], np.int64)[:: -1 if reverse else 1]
+        edge_weight = merged_weights(edges.learned, ends, kept[edge_index], directed).to(device)
     graph = Data(
         edge_index=torch.from_numpy(edge_index).to(device),
         edge_weight=edge_weight,
@@ -167,4 +149,4 @@ def _convert(
     )
     if directed:
         graph.directed = True
-    return graph, remarks, edges.notes + changes
+    return graph, [*map(_Remark, remarks), *edges.notes, *changes]

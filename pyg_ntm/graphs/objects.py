@@ -1,5 +1,6 @@
 """The edges of graphs held in memory: networkx, PyG, tensors and matrices."""
 
+from collections import Counter
 from typing import Any
 
 import networkx as nx
@@ -87,14 +88,9 @@ def _tensor_matrix(tensor: torch.Tensor) -> Any:
 def _from_networkx(graph: nx.Graph, weight: Any) -> Edges:
     names = list(graph)
     number = {name: player for player, name in enumerate(names)}
-    source, target, attributes = [], [], []
-    for one, other, data in graph.edges(data=True):
-        source.append(number[one])
-        target.append(number[other])
-        attributes.append(data)
-    edges = Edges(
-        names, np.array(source, np.int64), np.array(target, np.int64), directed=graph.is_directed()
-    )
+    ends = np.array([number[end] for edge in graph.edges() for end in edge], np.int64)
+    attributes = [data for *_, data in graph.edges(data=True)]
+    edges = Edges(names, ends[0::2], ends[1::2], directed=graph.is_directed())
     if attributes:
         keys = dict.fromkeys(key for data in attributes for key in data)
         weigh(edges, weight, keys, lambda key: [data.get(key) for data in attributes])
@@ -186,17 +182,10 @@ def _data_names(data: Data) -> list[Any] | None:
     if isinstance(data, Batch):  # Its graphs may share names, so each gets its graph's number.
         return [(k, _hashable(name)) for k, names in enumerate(data.names) for name in names]
     names = data.names.tolist() if hasattr(data.names, "tolist") else list(data.names)
-    try:
-        distinct = set(names)
-    except TypeError:
-        names = [_hashable(name) for name in names]
-        distinct = set(names)
-    if len(distinct) < len(names):
-        seen: set[Any] = set()
-        for name in names:
-            if name in seen:
-                raise ValueError(f"two players are named {listed([name])}: names must differ")
-            seen.add(name)
+    names = list(map(_hashable, names)) if list in set(map(type, names)) else names
+    if len(set(names)) < len(names):
+        twice = Counter(names).most_common(1)[0][:1]
+        raise ValueError(f"two players are named {listed(twice)}: names must differ")
     return names
 
 

@@ -1,7 +1,5 @@
 """From edges as given to a simple graph, with a note for each change."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -67,19 +65,13 @@ def simplify(edges: Edges, directed: bool) -> tuple[sp.csr_array, list[str]]:
     return adjacency, notes
 
 
-def keep_largest_component(
-    adjacency: sp.csr_array, names: list[Any]
-) -> tuple[sp.csr_array, list[Any], list[str]]:
-    """The largest component, or of several as large the one with the earliest player."""
-    components, labels = sp.csgraph.connected_components(adjacency, directed=False)
-    if components == 1:
-        return adjacency, names, []
-    largest = labels[np.bincount(labels)[labels].argmax()]
-    kept = np.flatnonzero(labels == largest)
-    adjacency = adjacency[kept][:, kept]
-    adjacency.sort_indices()
-    note = (
-        f"largest component kept: {counted(len(names) - len(kept), 'player')} "
-        f"in {counted(components - 1, 'other component')} removed"
-    )
-    return adjacency, [names[player] for player in kept.tolist()], [note]
+def largest_part(whole: sp.csr_array, notes: list[str]) -> tuple[sp.csr_array, np.ndarray]:
+    """The largest component and its players. Of several as large, that of the earliest player."""
+    components, labels = sp.csgraph.connected_components(whole, directed=False)
+    kept = np.flatnonzero(labels == labels[np.bincount(labels)[labels].argmax()])
+    if components > 1:
+        notes.append(
+            f"largest component kept: {counted(len(labels) - len(kept), 'player')} "
+            f"in {counted(components - 1, 'other component')} removed"
+        )
+    return whole[kept][:, kept].sorted_indices(), kept

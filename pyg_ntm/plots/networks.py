@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from pyg_ntm.equilibrium.measures import active_players, cost_label, sample_costs
 from pyg_ntm.evaluation import NashGap
 from pyg_ntm.graphs.laplacian import is_directed
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, require_kind, short_name
 from pyg_ntm.plots.layout import layout, links
-from pyg_ntm.plots.measures import active_players, cost_label, sample_costs
 
 _NAME_ALL_UP_TO, _NAMED = 40, 5
 _MOST_EDGES = 20_000
@@ -66,30 +67,17 @@ def network(
         axes.scatter(points[unknown, 0], points[unknown, 1], s=area / 2, color="0.75", linewidths=0)
         lines.append(f"{len(known):,} of {(~passive).sum():,} players; the rest are grey")
     if passive.any():
-        axes.scatter(
-            points[passive, 0],
-            points[passive, 1],
-            s=max(1.5 * area, 20),
-            marker="s",
-            color="w",
-            edgecolors="0.3",
-        )
+        x, y = points[passive].T
+        axes.scatter(x, y, s=max(1.5 * area, 20), marker="s", color="w", edgecolors="0.3")
         lines.append("squares are passive nodes")
     axes.set_title("\n".join(filter(None, lines)), **PLAIN)
     # Among thousands, a few extremes would leave everyone else one colour.
     low, high = np.quantile(numbers[known], (0.01, 0.99))
     clipped = len(known) > 200 and low < high
-    dots = axes.scatter(
-        points[known, 0],
-        points[known, 1],
-        c=numbers[known],
-        s=known_area,
-        cmap="viridis",
-        vmin=low if clipped else None if numbers[known].any() else 0,
-        vmax=high if clipped else None if numbers[known].any() else 1,
-        edgecolors="white",
-        linewidths=0.7 * (known_area > 30),
-    )
+    ends = (low, high) if clipped else (None, None) if numbers[known].any() else (0, 1)
+    x, y = points[known].T
+    dots = axes.scatter(x, y, known_area, numbers[known], cmap="viridis", norm=Normalize(*ends))
+    dots.set(edgecolor="white", linewidth=0.7 * (known_area > 30))
     bar = figure.colorbar(dots, ax=axes, shrink=0.75, extend="both" if clipped else "neither")
     bar.set_label(meaning if label is None else label, **PLAIN)
     named = range(len(points)) if len(points) <= _NAME_ALL_UP_TO else _highest(points, known)
@@ -112,26 +100,13 @@ def draw_edges(
         # Heads stand two thirds of the way along, clear of the dots and of each other.
         source, along = points[pairs[:, 0]], points[pairs[:, 1]] - points[pairs[:, 0]]
         unit = along / np.maximum(np.hypot(*along.T), 1e-12)[:, None]
-        shape: dict[str, Any] = {
-            "headwidth": 7,
-            "headlength": 10,
-            "headaxislength": 8.5,
-            "width": 0.014 * width,
-        }
-        axes.quiver(
-            *(source + 0.7 * along).T,
-            *unit.T,
-            angles="xy",
-            pivot="tip",
-            units="inches",
-            scale_units="inches",
-            scale=1 / (0.14 * width),
-            color="0.45",
-            zorder=0.5,
-            **shape,
-        )
+        head: Any = {"headwidth": 7, "headlength": 10, "headaxislength": 8.5, "pivot": "tip"}
+        size: Any = {"units": "inches", "width": 0.014 * width, "scale": 1 / (0.14 * width)}
+        size["scale_units"] = "inches"
+        x, y = (source + 0.7 * along).T
+        axes.quiver(x, y, *unit.T, angles="xy", color="0.45", zorder=0.5, **head, **size)
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.08)
+    axes.margins(0.12, 0.08)  # room for the names
     axes.set_axis_off()
 
 
@@ -169,10 +144,8 @@ def _values(solution: Any, game: Game, values: Any, seed: int) -> tuple[np.ndarr
     if isinstance(values, NashGap):
         if int(values.players.max()) >= game.num_players:
             raise ValueError("this Nash gap is of another game, with more players")
-        numbers, words = (
-            np.full(game.num_players, np.nan),
-            ("% of what acting can save", "Nash gap"),
-        )
+        numbers = np.full(game.num_players, np.nan)
+        words = "% of what acting can save", "Nash gap"
         numbers[values.players.cpu().numpy()] = 100 * _numbers(values.share)
     else:
         numbers, words = _numbers(values), ("", "")

@@ -9,11 +9,11 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from pyg_ntm.equilibrium.measures import active_players
 from pyg_ntm.graphs.laplacian import weight_matrix
 from pyg_ntm.model.shapes import by_feature, check_players, check_time
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
-from pyg_ntm.plots.measures import active_players
 from pyg_ntm.runtime import checks, seeds
 
 _TIMES = (0.0, 0.33, 0.66, 0.95)  # of the horizon
@@ -78,11 +78,8 @@ def strategy(
                 axes.plot(line.cpu(), curve, ":", color=colour, linewidth=1.2)
                 solid = np.where(reached, curve, np.nan)
                 axes.plot(line.cpu(), solid, color=colour, linewidth=2, label=f"t = {t:.3g}")
-        whose = (
-            "its own state"
-            if node == nodes[0]
-            else f"the state of node {short_name(game.names[node])}"
-        )
+        name = short_name(game.names[node])
+        whose = "its own state" if node == nodes[0] else f"the state of node {name}"
         column[-1].set_xlabel(whose + f", component {component}" * bool(game.state_dim), **PLAIN)
     for row, panels in enumerate(grid):
         panels[0].set_ylabel("action" + f", component {row}" * bool(game.action_dim))

@@ -8,12 +8,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from pyg_ntm.equilibrium.measures import paths_to_keep
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.grid import Grid, step_number
 from pyg_ntm.model.shapes import as_states, check_players
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import canvas, degrees, require_kind
-from pyg_ntm.plots.measures import paths_to_keep
 from pyg_ntm.plots.trajectories import COLOURS, draw_legend, labels
 from pyg_ntm.runtime import checks, seeds
 

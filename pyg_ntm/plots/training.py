@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pyg_ntm.equilibrium import Equilibrium
+from pyg_ntm.equilibrium.measures import active_players
 from pyg_ntm.evaluation.verdict import WORST
 from pyg_ntm.plots.common import PLAIN, canvas, require_kind, short_name
-from pyg_ntm.plots.measures import active_players
 
 _NAMED_UP_TO = 15  # players
 
@@ -29,11 +29,8 @@ def convergence(equilibrium: Equilibrium, *, figure: Figure | None = None) -> Fi
     history = equilibrium.history
     figure = canvas(figure, 9.5 if equilibrium.residuals is None else 13.0, 4.4)
     costs, tests = figure.subplots(1, 2, sharex=True)
-    costs.plot(
-        [entry["iteration"] for entry in history],
-        [entry["cost"] for entry in history],
-        marker="." if len(history) <= 60 else "",
-    )
+    iterations, means = ([entry[key] for entry in history] for key in ("iteration", "cost"))
+    costs.plot(iterations, means, marker="." if len(history) <= 60 else "")
     costs.set(title="Mean cost", ylabel="cost")
     _draw_tests(tests, equilibrium)
     if equilibrium.residuals is not None:
@@ -59,14 +56,8 @@ def _draw_tests(axes: Axes, equilibrium: Equilibrium) -> None:
     iteration, residual, stderr = iteration[finite], residual[finite], stderr[finite]
     floor = residual[residual > 0].min(initial=tol) / 10
     shown = np.maximum(residual, floor)
-    axes.errorbar(
-        iteration,
-        shown,
-        [np.minimum(2 * stderr, shown - floor), 2 * stderr],
-        fmt="o-",
-        capsize=3,
-        label="residual ± 2 standard errors",
-    )
+    bars = [np.minimum(2 * stderr, shown - floor), 2 * stderr]
+    axes.errorbar(iteration, shown, bars, fmt="o-", capsize=3, label="residual ± 2 standard errors")
     axes.axhline(tol, color="C3", linestyle="--", label=f"tolerance {tol:g}")
     if (grid := equilibrium.grid_error) is not None and grid > floor:
         axes.axhline(grid, color="C2", linestyle=":", label=f"the grid's own error, {grid:.1g}")
@@ -88,11 +79,9 @@ def _draw_players(axes: Axes, equilibrium: Equilibrium) -> None:
     axes.axhline(limit, color="C3", linestyle="--", label=f"limit for one player, {limit:g}")
     if few:
         names = [short_name(equilibrium.names[player]) for player in players]
-        upright = max(map(len, names)) * len(names) <= 40
-        slant: dict[str, Any] = (
-            {} if upright else {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-        )
-        axes.set_xticks(ranks, names, fontsize=8, **(PLAIN | slant))
+        slant: Any = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+        crowded = max(map(len, names)) * len(names) > 40
+        axes.set_xticks(ranks, names, fontsize=8, **PLAIN, **slant if crowded else {})
         axes.set_xlim(0.5, len(players) + 0.5)
     else:
         axes.set(xscale="log", xlabel="players, from the worst")

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
+from pyg_ntm.equilibrium.measures import active_players, cheap_exact, has_local_exact
 from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.games.exact import balls
 from pyg_ntm.model.shapes import by_feature, check_players
 from pyg_ntm.model.simulation import Simulation
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.plots.common import PLAIN, canvas, degrees, require_kind, short_name
-from pyg_ntm.plots.measures import active_players, cheap_exact, has_local_exact
 from pyg_ntm.runtime import checks, seeds
 
 COLOURS = list(TABLEAU_COLORS.values())
@@ -83,12 +83,8 @@ def paths(
                 axes.remove()
                 continue
             entry = min(row, length - 1)
-            _draw_panel(
-                axes,
-                times[: len(ours)],
-                ours[..., entry],
-                None if theirs is None else theirs[..., entry],
-            )
+            exact_entry = None if theirs is None else theirs[..., entry]
+            _draw_panel(axes, times[: len(ours)], ours[..., entry], exact_entry)
             suffix = f", component {entry}" if length > 1 else ""
             if theirs is None and truth[1] is not None:
                 suffix += " (computed only)"
@@ -115,12 +111,8 @@ def _typical(solution: Solution) -> np.ndarray:
 def labels(solution: Solution, chosen: np.ndarray) -> list[str]:
     """A name that is a number would not say what it is."""
     names, active = solution.names, active_players(solution.game)
-    texts = (
-        short_name(f"player {names[i]}" if isinstance(names[i], int) else names[i]) for i in chosen
-    )
-    return [
-        text if active[i] else f"{text} (passive)" for text, i in zip(texts, chosen, strict=True)
-    ]
+    texts = {i: f"player {names[i]}" if isinstance(names[i], int) else names[i] for i in chosen}
+    return [short_name(texts[i]) + ("" if active[i] else " (passive)") for i in chosen]
 
 
 def _local_actions(solution: Solution, players: np.ndarray, states: Tensor) -> np.ndarray | None:

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -59,7 +60,8 @@ def test_a_file_that_appears_meanwhile_stays(solve, monkeypatch):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="folders are not locked on Windows")
 def test_two_runs_cannot_share_a_folder(solve):
-    with Folder(Path("out")):
+    with contextlib.ExitStack() as stack:
+        Folder(Path("out"), stack)
         assert "another run is writing" in solve("--out", "out").err
     assert solve("--out", "out").status == 0
 

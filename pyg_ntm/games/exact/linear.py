@@ -1,5 +1,6 @@
 """A linear feedback strategy, and the exact equilibrium of the linear-quadratic game as one."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -26,7 +27,7 @@ class LinearSolution(ExactSolution):
     @classmethod
     def on_grid(cls, game: Game, gains: Tensor) -> "LinearSolution":
         """The strategy that holds each of the gains ``[steps, N, N]`` for one step."""
-        return cls(game, len(gains), _GridGains(gains, game.horizon))
+        return cls(game, len(gains), functools.partial(_held, gains, game.horizon))
 
     def gain(self, t: float) -> Tensor:
         """The dense ``[N, N]`` gain in float64, at any time in [0, horizon]."""
@@ -37,12 +38,8 @@ class LinearSolution(ExactSolution):
         return (-gain.to(x) @ x.T).T
 
 
-class _GridGains:
-    def __init__(self, gains: Tensor, horizon: float) -> None:
-        self._gains, self._horizon = gains, horizon
-
-    def __call__(self, t: float) -> Tensor:
-        return self._gains[step_at(t, self._horizon, len(self._gains))]
+def _held(gains: Tensor, horizon: float, t: float) -> Tensor:
+    return gains[step_at(t, horizon, len(gains))]
 
 
 def equilibrium(game: Interbank, steps: int | None) -> LinearSolution:

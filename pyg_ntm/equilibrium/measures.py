@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.equilibrium import Equilibrium
+from pyg_ntm.equilibrium.result import Equilibrium
 from pyg_ntm.evaluation.metrics import _is_large_and_linear, has_cheap_error
 from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.model import dynamics
@@ -56,7 +56,8 @@ def cheap_exact(solution: Solution) -> Solution | None:
     game = solution.game
     if not aims_at_nash(solution) or _is_large_and_linear(game):
         return None
-    if not (has_cheap_error(game) or _has_own_exact(game)):
+    is_users_own = not type(game).exact.__module__.startswith("pyg_ntm.")
+    if not (is_users_own or has_cheap_error(game)):
         return None
     try:
         return game.exact(solution.steps)
@@ -68,7 +69,3 @@ def has_local_exact(solution: Solution) -> bool:
     """Whether some players' exact actions can be found from a ball around each."""
     game = solution.game
     return aims_at_nash(solution) and isinstance(game, LinearQuadratic) and has_cheap_error(game)
-
-
-def _has_own_exact(game: Game) -> bool:
-    return not type(game).exact.__module__.startswith("pyg_ntm.")
