@@ -78,7 +78,9 @@ class Regression:
         weights = self._refit(features, targets, convex, earlier)
         if len(targets.value) > _PANEL and self.errors is not None:
             # The panel came from the last function's errors, and may have missed a new shape.
-            expected = self.budget.aim if before is None else before.max().clamp(min=self.budget.aim)
+            expected = (
+                self.budget.aim if before is None else before.max().clamp(min=self.budget.aim)
+            )
             if self.errors.max() > _SURPRISE * expected:
                 return self._refit(features, targets, convex, earlier)
         return weights

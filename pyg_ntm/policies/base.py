@@ -156,7 +156,7 @@ class Policy:
         """The same for the tests of equilibrium, with first derivatives from `linearize`."""
 
         def act(t: float, x: Tensor) -> Tensor:
-            x = x if self.frame.in_features else x[..., 0]
+            x = x if self.frame.in_features else x.squeeze(-1)  # whose gradient keeps its layout
             is_followed = x.requires_grad and torch.is_grad_enabled()
             return by_feature(_Linearized.apply(x, self, t) if is_followed else self(t, x))
 

@@ -1,6 +1,5 @@
 """The NTM as a policy: one network for all players, or a pruned one for each."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyg_ntm.model.rollout import Pullback
-from pyg_ntm.nn.fused.reference import Gram, Reference
+from pyg_ntm.nn.fused.reference import Reference
 from pyg_ntm.nn.fused.runner import Runner, Scaling
 from pyg_ntm.nn.fused.wiring import NEIGHBOUR, SELF, Stage, Wiring
 from pyg_ntm.policies.base import Frame, Policy, from_rows, to_rows
@@ -60,14 +59,11 @@ class NTMPolicy(Policy):
             self._references[device] = reference
         return reference
 
-    @functools.cached_property
-    def _gram_of(self) -> Gram:
-        return Gram(self.wiring.stages[-1], self.frame.out_features or 1, self.reads)
-
     def _observe(self, step: int, x: Tensor, common: Tensor, own: Tensor) -> None:
         if self.gram is not None:
-            units = self._reference(x.device).hidden(to_rows(self._standardise(x)), common, own)
-            self.gram[step] += self._gram_of(units).tril()
+            sizes = (self.frame.out_features or 1, self.reads)
+            rows = to_rows(self._standardise(x))
+            self.gram[step] += self._reference(x.device).gram(rows, common, own, *sizes).tril()
 
     def network(self, x: Tensor, common: Tensor, own: Tensor) -> Tensor:
         rows = self._reference(x.device)(to_rows(x), common, own)
@@ -167,9 +163,11 @@ class NTMPolicy(Policy):
                 assert self.common.grad is not None and self.own.grad is not None
                 second, d_own = _lanes(to_weights, outputs), self.own.grad.numpy()
                 grads = (self.common.grad.numpy()[int(step)], d_own[early], d_own[late])
-                if self.gram is not None:
-                    hidden = torch.from_numpy(units[:-outputs, :paths])
-                    self.gram[int(step)] += self._gram_of(hidden).tril()
+                if paths % LANES:  # the kernel would count the padding as samples
+                    self._observe(int(step), x.detach(), *self._weights_at(t, x))
+                elif self.gram is not None:
+                    gram = self._runner.gram(units, frame.out_features or 1, self.reads)
+                    self.gram.numpy()[int(step)] += gram
             rows = self._runner.backward(units, first, second, weights, blend, scaling, grads)
             return from_rows(torch.from_numpy(rows[:, :paths]), frame.in_features)
 

@@ -185,6 +185,45 @@ def backward(
 
 
 @jit.kernel()
+def gram_rows(layer: Any, units: Any, shape: Any, sums: Any, lo: int, hi: int) -> None:
+    """Add up products of the features that the readout's common weights multiply.
+
+    A row's edges come in runs of `reads`, one run for each node: itself or a neighbour. `shape` is
+    the outputs a player, `reads`, and where the readout's common edge and row weights begin. `sums`
+    is `[classes, features + 1, features, LANES]`: a lower triangle for each class, and a last row
+    of scratch.
+    """
+    start, source, coupling, edge_common, row_common = layer
+    outputs, reads, first_edge, first_row = shape
+    paths, size = units.shape[1], 2 * reads + 1
+    scratch = size * size * LANES
+    for row in range(lo + -lo % outputs, hi, outputs):
+        offset = row_common[row] - first_row
+        itself, triangle = first_edge + 2 * reads * offset, offset * (size + 1) * size * LANES
+        triangle = triangle if outputs == 1 else triangle // outputs
+        for lane in range(0, paths, LANES):
+            for f in range(size):
+                store(sums, scratch + f * LANES, zeros() + (f == size - 1))
+            for run in range(start[row], start[row + 1], reads):
+                at = scratch + LANES * reads * (edge_common[run] != itself)
+                for k in range(reads):
+                    value = load(units, source[run + k] * paths + lane) * coupling[run]
+                    accumulate(sums, at + k * LANES, value)
+            for f in range(size):
+                value = load(sums, scratch + f * LANES)
+                for g in range(f + 1):
+                    product = value * load(sums, scratch + g * LANES)
+                    accumulate(sums, triangle + (f * size + g) * LANES, product)
+
+
+@jit.kernel(parallel=True)
+def gram(layer: Any, units: Any, shape: Any, sums: Any, shares: Any) -> None:
+    """`gram_rows` with a thread for each range of rows in `shares`."""
+    for i in prange(len(shares)):
+        gram_rows(layer, units, shape, sums[i], shares[i, 0], shares[i, 1])
+
+
+@jit.kernel()
 def rescale(rows: Any, gain: Any, offset: Any, out: Any) -> None:
     """`out = rows * gain + offset`, where the factors repeat with the features."""
     paths, feature = rows.shape[1], 0

@@ -3,12 +3,10 @@
 import threading
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from pyg_ntm.graphs.sparse_product import SparseProduct
 from pyg_ntm.nn.fused.wiring import Stage, Wiring
 
 _BUILDING = threading.Lock()  # PyG writes and imports code for a class at its first instance
@@ -49,38 +47,24 @@ class Reference:
 
     def __call__(self, units: Tensor, common: Tensor, own: Tensor) -> Tensor:
         """From inputs `[inputs, paths]` to outputs `[outputs, paths]`."""
-        return self.stages[-1](self.hidden(units, common, own), common, own)
+        return self.stages[-1](self._hidden(units, common, own), common, own)
 
-    def hidden(self, units: Tensor, common: Tensor, own: Tensor) -> Tensor:
-        """The inputs, followed by all hidden units."""
+    def _hidden(self, units: Tensor, common: Tensor, own: Tensor) -> Tensor:
         for stage in self.stages[:-1]:
             units = torch.cat([units, stage(units, common, own)])
         return units
 
-
-class Gram:
-    """Each class's Gram matrix of the features that the readout's common weights multiply.
-
-    They are the `reads` units of a row's own node, their sums over its neighbours, and a constant.
-    """
-
-    def __init__(self, readout: Stage, outputs: int, reads: int) -> None:
-        classes = (readout.row_common[::outputs] - readout.common_rows.start) // outputs
-        place = np.argsort(np.argsort(classes, kind="stable"))  # with each class's rows together
-        row, output = np.divmod(np.repeat(np.arange(readout.rows), np.diff(readout.start)), outputs)
-        group = readout.edge_common - readout.common_edges.start
+    def gram(self, units: Tensor, common: Tensor, own: Tensor, outputs: int, reads: int) -> Tensor:
+        """Each class's Gram matrix of the features that the readout's common weights multiply."""
+        units, conv = self._hidden(units, common, own), self.stages[-1]
+        (source, target), rows = conv.edge_index, conv.stage.rows
+        group = conv.edge_common[:, 0] - conv.stage.common_edges.start
         feature = group // (outputs * reads) % 2 * reads + group % reads
-        entries = (
-            readout.coupling * (output == 0),
-            (feature * len(place) + place[row], readout.source),
-        )
-        shape = (2 * reads + 1) * len(place), readout.first_unit
-        self._features = SparseProduct(sp.csr_array(entries, shape))
-        self._sizes, self._rows = np.bincount(classes).tolist(), len(place)
-
-    def __call__(self, units: Tensor) -> Tensor:
-        """From the values `[units, paths]` of the inputs and the hidden units."""
-        features = self._features(units.t()).t().unflatten(0, (-1, self._rows))
-        features[-1] = 1
-        by_class = (part.flatten(1) for part in features.split(self._sizes, 1))
-        return torch.stack([part @ part.T for part in by_class])
+        features = units.new_zeros((2 * reads + 1) * rows, units.shape[1])
+        features.index_add_(0, feature * rows + target, conv.coupling * units[source])
+        features[-rows:] = 1
+        features = features.view(2 * reads + 1, rows // outputs, outputs, -1)[:, :, 0]
+        by_row = torch.einsum("frp,grp->rfg", features, features)
+        kinds = conv.stage.common_rows
+        sums = by_row.new_zeros((kinds.stop - kinds.start) // outputs, *by_row.shape[1:])
+        return sums.index_add_(0, (conv.row_common[::outputs, 0] - kinds.start) // outputs, by_row)

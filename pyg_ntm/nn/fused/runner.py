@@ -9,6 +9,7 @@ import torch
 from pyg_ntm.nn.fused import kernels
 from pyg_ntm.nn.fused.wiring import Wiring
 from pyg_ntm.runtime import jit
+from pyg_ntm.runtime.simd import LANES
 
 _CACHED = 2**15  # values that stay in the nearest caches
 _CACHE_LINE = 16  # in float32 values
@@ -41,6 +42,9 @@ class Runner:
 
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
+        self._layers = [
+            (s.start, s.source, s.coupling, s.edge_common, s.row_common) for s in wiring.stages
+        ]
         self._work = len(wiring.stages[-1].source)
         self.shut_gates(False)
 
@@ -49,18 +53,18 @@ class Runner:
         stages = self.wiring.stages
         self._stages = [
             (
-                (s.start, s.source, s.coupling, s.edge_common, s.row_common),
+                layer,
                 (s.first_unit, s.edge_own, s.row_own, s.channels),
                 (0,) * (1 if shut else s.channels),
                 s is stages[-1] or not shut,
             )
-            for s in stages
+            for s, layer in zip(stages, self._layers, strict=True)
         ]
 
     def forward(
         self, x: np.ndarray, weights: tuple[np.ndarray, ...], blend: float, scaling: Scaling
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs, and every unit's value for `backward`."""
+        """The outputs, and every unit's value for `backward` and `gram`."""
         paths = x.shape[1]
         units = _empty(self.wiring.units, paths)
         kernels.rescale(x, scaling.gain, scaling.offset, units)
@@ -108,3 +112,18 @@ class Runner:
         out = _empty(wiring.inputs, paths)
         kernels.drain_pulls(pulls, scaling.gain, out)
         return out
+
+    def gram(self, units: np.ndarray, outputs: int, reads: int) -> np.ndarray:
+        """Each class's Gram matrix of readout features (lower triangle)."""
+        layer = self._layers[-1]
+        threads, size = jit.threads_for(self._work * units.shape[1] // 4), 2 * reads + 1
+        readout = self.wiring.stages[-1]
+        classes = (readout.common_rows.stop - readout.common_rows.start) // outputs
+        sums = np.zeros((threads, classes, size + 1, size, LANES), np.float32)
+        shape = (outputs, reads, readout.common_edges.start, readout.common_rows.start)
+        common = (layer, units, shape)
+        if threads == 1:
+            kernels.gram_rows(*common, sums[0], 0, len(layer[-1]))
+        else:
+            kernels.gram(*common, sums, _shares(layer[0], threads))
+        return np.einsum("tcfgl->cfg", sums[:, :, :size])
