@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import functools
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +18,7 @@ from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.rules import bound_functions
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
-from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.policies.affine import AffinePolicy
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.policies.base import Policy
@@ -73,6 +74,8 @@ class Equilibrium(Solution):
         else:
             super().__init__(game, policy.frame.steps)
         self._every_rank_saves = False
+        # Added to the policy, it gives the actions' derivatives, though not their values.
+        self._change: Strategy | None = None
         self._policy, self._architecture, self._outcome = policy, architecture, outcome
         self._limits = dynamics.action_limits(game)
         self._steppers: dict[tuple[torch.dtype, bool], Stepper] = {}
@@ -129,7 +132,12 @@ class Equilibrium(Solution):
         if not (self._differentiable or any(bound_functions(game.action_bounds))):
             return dynamics.clip(action if game.action_dim else action.squeeze(-1), self._limits)
         states, action = by_feature(x).to(game.device), action.to(game.device)
-        action = self._stepper(x.dtype).clip(t, states, action).to(x.device)
+        raw, clip = action, functools.partial(self._stepper(x.dtype).clip, t, states)
+        action = clip(raw)
+        if self._change is not None and torch.is_grad_enabled():
+            followed = clip(raw + self._change(t, states))
+            action = action.detach() + (followed - followed.detach())
+        action = action.to(x.device)
         return action if game.action_dim else action.squeeze(-1)
 
     def nash_gap(

@@ -16,7 +16,7 @@ from pyg_ntm.evaluation.jumps import headline
 from pyg_ntm.graphs.balls import links
 from pyg_ntm.model.distribution import constant
 from pyg_ntm.model.game import Game, check_game
-from pyg_ntm.model.scenarios import chunk_sizes
+from pyg_ntm.model.parameters import Parameters
 from pyg_ntm.model.simulation import check_bounds_on_paths
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper
@@ -24,8 +24,8 @@ from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime import checks, distributed, memory, seeds, threads
 from pyg_ntm.solvers.checkpoint import Checkpoint
 from pyg_ntm.solvers.conclusion import warn_early
+from pyg_ntm.solvers.derivatives.attach import attach
 from pyg_ntm.solvers.gradient.loop import descend
-from pyg_ntm.solvers.induction.adjoint import Adjoint
 from pyg_ntm.solvers.induction.domain import action_domain
 from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.loop import Induction
@@ -99,7 +99,7 @@ def solve(
         start: An earlier answer for the same players, to begin from. Its edges, parameters,
             horizon and steps may differ.
         differentiable: Put the answer's ``strategy`` and ``simulate`` on the autograd graph of the
-            tensors that the game uses. The game must be affine-quadratic; see :doc:`derivatives`.
+            tensors that the game uses. See :doc:`derivatives`.
         seed: Makes the result repeatable. The global random state is never touched.
         device: Where to compute. The default is the device of the game's graph.
         fused: ``False`` runs a gradient method's network by message passing on a CPU too, as on a
@@ -132,11 +132,6 @@ def solve(
     if time_limit is not None:
         deadline = time.monotonic() + checks.positive("time_limit", time_limit)
     factory, follows = policy if callable(policy) else None, torch.is_grad_enabled()
-    if str(device or getattr(game, "device", "")).startswith("mps"):
-        raise ValueError(
-            "device='mps' cannot be used: the solver needs float64, which Apple's MPS lacks. "
-            "Use device='cpu'"
-        )
     with torch.inference_mode(False), threads.sharing_cores():
         game = check_game(game, distributed.local_device(device))
         settings = check_settings(game, **given)
@@ -147,7 +142,7 @@ def solve(
                 )
         warm = None if start is None else WarmStart(game, start)
         _require_memory(game, settings)
-        adjoint = _adjoint(game, settings, differentiable) if differentiable or follows else None
+        followed = _followed(game, settings, differentiable) if differentiable or follows else None
         ranks = distributed.join(game.device) if share_paths else distributed.ALONE
         _check_same_job(game, settings, ranks)
         path = None if checkpoint is None else Path(checkpoint)
@@ -165,8 +160,8 @@ def solve(
                     result = _induce(game, settings, seed, warm, ranks, file, reporter, deadline)
                 else:
                     result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
-        if adjoint is not None:
-            adjoint.attach(result)
+        if followed is not None:
+            attach(result, followed, settings)
     result._every_rank_saves = not share_paths
     if ranks.rank == 0:
         for note in result._outcome.notes:
@@ -204,13 +199,14 @@ def _induce(
     return Induction(game, job, seed, warm, file, reporter, deadline).run()
 
 
-def _adjoint(game: Game, settings: Settings, differentiable: bool) -> Adjoint | None:
-    """What will differentiate the answer, if that is asked for."""
+def _followed(game: Game, settings: Settings, differentiable: bool) -> Parameters | None:
+    """What the answer is to be differentiated by, if that is asked for."""
     if differentiable and settings.method != "induction":
         raise ValueError(f"method={settings.method!r} cannot be differentiable: only induction can")
+    stepper = Stepper(game, settings.steps, settings.dt, differentiable=True)
     if differentiable:
-        return Adjoint(game, settings)
-    if Stepper(game, settings.steps, settings.dt, differentiable=True).uses_gradients:
+        return Parameters(stepper)
+    if stepper.uses_gradients:
         warnings.warn(
             "this game uses a tensor that requires a gradient, but the answer takes it as a "
             "constant: pass differentiable=True for derivatives by it, or else detach it",
@@ -220,14 +216,13 @@ def _adjoint(game: Game, settings: Settings, differentiable: bool) -> Adjoint | 
 
 
 def _state_bytes(game: Game) -> int:
-    """The size of a chunk's states at one time."""
-    return 4 * math.prod(game.state_shape) * max(chunk_sizes(game, 1024))
+    """The size of the smallest batch of states at one time: 16 paths in float32."""
+    return 4 * 16 * math.prod(game.state_shape)
 
 
 def _require_memory(game: Game, settings: Settings) -> None:
-    """Paths come in chunks, so only the steps, the players and the paths' bookkeeping count."""
-    kept = 0 if settings.method == "induction" else 1.25 * _state_bytes(game)  # it checks its own
-    needed = (settings.steps + 60) * (kept + _BYTES_FOR_A_STEP)
+    """What any method needs. Each checks the rest itself."""
+    needed = settings.steps * _BYTES_FOR_A_STEP
     what = f"solving for {game.num_players:,} players with steps={settings.steps:,}"
     memory.require(needed, what, "lower steps", game.device)
     if (settings.paths or 0) > _MOST_PATHS:

@@ -5,19 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyg_ntm.runtime.devices import eigh
 from pyg_ntm.solvers.induction.layout import Map, product
 
-_EIGH_BATCH = 4096  # matrices at a time, since a GPU's solver takes no huge batch
 _FEW_VECTORS = 32  # are all kept: finding that fewer would do means waiting for the device
-
-
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of `[n, K, K]`, in which NaN and infinity count as 0."""
-    matrices = matrices.nan_to_num(0, 0, 0)
-    if matrices.shape[1] == 1:
-        return matrices[:, 0], torch.ones_like(matrices)
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(_EIGH_BATCH)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
 
 
 class Quadratic(NamedTuple):

@@ -9,11 +9,11 @@ import pytest
 import torch
 from suite import exact
 from suite.games import Plain
-from torch_geometric.data import Data
+from suite.sensitivities import weighted
 
 import pyg_ntm
 from pyg_ntm import solve
-from pyg_ntm.games import Cubic, LinearQuadratic
+from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.solvers.induction import balls, layout
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*grid")
@@ -42,16 +42,6 @@ class Rich(Plain):
 
     def terminal_cost(self, x):
         return (1 + self.theta[0]) * (x - 1) ** 2
-
-
-def weighted(graph, weight):
-    edges = torch.tensor(list(graph.edges)).T
-    data = Data(
-        edge_index=torch.cat([edges, edges.flip(0)], 1),
-        edge_weight=weight.repeat(2),
-        num_nodes=len(graph),
-    )
-    return pyg_ntm.as_graph(data, weight=True)
 
 
 def error(build, theta, truth=lambda game: exact.affine(game, STEPS), **options):
@@ -179,7 +169,7 @@ def test_an_answer_keeps_its_derivative_and_is_freed(tmp_path):
         eps += 1
     for answer in (first, second):
         assert torch.allclose(torch.autograd.grad(answer.strategy(0.0, x)[0], eps)[0], before)
-    gone = weakref.ref(first._policy)
+    gone = weakref.ref(first._change)
     del first
     gc.collect()
     assert gone() is None
@@ -187,10 +177,6 @@ def test_an_answer_keeps_its_derivative_and_is_freed(tmp_path):
 
 def test_what_cannot_be_differentiated_is_refused_and_the_flag_is_named():
     zero, pair = torch.zeros((), requires_grad=True), nx.path_graph(2)
-    with pytest.raises(ValueError, match="nonlinear"):
-        solve(Cubic(pair, a=zero), differentiable=True)
-    with pytest.raises(ValueError, match="has bounds"):
-        solve(LinearQuadratic(pair, a=zero, state_bounds=(-1, 1)), differentiable=True)
     with pytest.raises(ValueError, match="only induction"):
         solve(LinearQuadratic(pair, a=zero), method="dp", differentiable=True)
     with pytest.warns(UserWarning, match="differentiable=True"):

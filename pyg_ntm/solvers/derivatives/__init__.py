@@ -1,0 +1,1 @@
+"""The derivative of an equilibrium by the parameters of its game."""
