@@ -9,16 +9,18 @@ that step. The strategy is part of each step, so the others' reactions to a devi
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper
 
-_IN_GRAPHS = 2**27  # numbers that autograd may hold; beyond that, each step is computed again
-_KEPT = 2**28  # states kept for doing so; beyond that, the steps between those kept are too
+# Numbers that autograd may hold. Beyond that, computing a step again costs less than fresh memory.
+_IN_GRAPHS = 2**25
+_KEPT = 2**28  # states kept for that; with more, the steps between those kept are computed thrice
 
 
 class Stage(NamedTuple):
@@ -42,11 +44,14 @@ def stage(
     draws: Sequence[Tensor],
     extra: Any = None,
 ) -> Stage:
-    """The step that `action` takes from `x`. The last one's cost includes the terminal cost."""
+    """The step that `action` takes from `x`. The last one's cost includes the terminal cost.
+
+    Without `draws` it has no noise.
+    """
     if torch.is_grad_enabled() and not action.requires_grad:
         action = action.detach().requires_grad_()
     move = stepper.move(step * stepper.h, x, action)
-    cost, after = move.cost, stepper.after(move, *draws)
+    cost, after = move.cost, stepper.after(move, *draws) if draws else stepper.inside(move.mean)
     if step + 1 == stepper.steps and not stepper.endless:
         cost = cost + stepper.decay * stepper.final_cost(after)
     return Stage(action, cost, after, extra)
@@ -56,7 +61,7 @@ def adjoint(
     stepper: Stepper,
     advance: Advance,
     x: Tensor,
-    weights: Sequence[Tensor],
+    weights: Iterable[Tensor],
     bulk: float,
     first: int = 0,
 ) -> Iterator[tuple[int, Stage, list[Tensor]]]:
@@ -67,14 +72,17 @@ def adjoint(
         weights: Tensors `[paths, N]`. Each gives its own gradients, and all share the paths.
         bulk: How many numbers a step's autograd graph holds for each state.
     """
+    weights = list(weights)
     steps, size = range(first, stepper.steps), weights[0].numel() * stepper.d
     stages = _stages(advance, x, steps, size, len(steps) * size * bulk <= _IN_GRAPHS)
     costates: list[Tensor | None] = [None] * len(weights)
     for step, x, now in stages:
         gradients = []
+        if len(now.cost) < len(weights[0]):
+            weights = [paths_innermost(weight[: len(now.cost)]) for weight in weights]
         for index, (weight, later) in enumerate(zip(weights, costates, strict=True)):
             later = later if later is None or stepper.decay == 1 else later * stepper.decay
-            pairs = ((now.cost, weight[: len(now.cost)]), (now.after, later))
+            pairs = ((now.cost, weight), (now.after, later))
             ends = [(end, by) for end, by in pairs if by is not None and end.requires_grad]
             if not ends:
                 gradients.append(torch.zeros_like(now.action))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.evaluation.gradients import Sums
+from pyg_ntm.runtime.devices import eigh
 
 _FLAT = 1e-9  # the curvature, in the units of `Sums`, that counts as none
 _BOUNDLESS = 1e3  # units of action: a step that long has no end
@@ -86,7 +87,7 @@ def _inverse(curvature: Tensor, variance: Tensor, free: Tensor) -> tuple[Tensor,
     scale = (scale + _FLAT).rsqrt() * free
     scale = scale[..., :, None] * scale[..., None, :]
     matrix = (curvature + curvature.mT) / 2 * scale + torch.diag_embed(~free)
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+    values, vectors = eigh(matrix)
     spread = (
         (vectors.square().mT @ (variance * scale.square()) * vectors.square().mT).sum(-1).sqrt()
     )

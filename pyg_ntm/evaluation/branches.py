@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.distribution import StateDistribution, sample_states
+from pyg_ntm.model.distribution import StateDistribution, sample_states, undefined
 from pyg_ntm.model.stepper import Stepper, Strategy
 
 # A state beside the paths is moved by a normal draw, whose standard deviation is the larger of:
@@ -16,27 +16,32 @@ _OF_THE_RANGE = 0.02  # or, where there is no noise, this share of the range ove
 _NO_NOISE = 1e-3  # of the range: a standard deviation below this counts as none
 
 _SURVEYED = 2**12  # states at one time, in the paths that the branches are taken from
-_FEWEST_PATHS, _MOST_PATHS = 8, 128
-_SURVEYED_STEPS = 6  # kept besides those of the branches, so that the scales cover the horizon
+_FEWEST_PATHS, _MOST_PATHS = 8, 512
+FEWEST = 12  # branches; their steps are kept by any survey, so that the scales cover the horizon
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1), however many are taken
 
 
 @dataclass(frozen=True)
 class Branches:
-    """States `x` `[branches, N, d]` from which rollouts start, at the ascending `steps`."""
+    """States `x` `[branches, N, d]` from which rollouts start, at the ascending `steps`.
+
+    `weight` `[branches]` is below 1 at rare states, which are chosen more often than they occur.
+    """
 
     steps: np.ndarray
     x: Tensor
+    weight: Tensor
 
     def __len__(self) -> int:
         return len(self.steps)
 
-    def __getitem__(self, which: slice) -> "Branches":
-        return Branches(self.steps[which], self.x[which])
+    def __getitem__(self, rows: np.ndarray) -> "Branches":
+        return Branches(self.steps[rows], self.x[rows], self.weight[rows])
 
     def __add__(self, other: "Branches") -> "Branches":
-        steps = np.concatenate([self.steps, other.steps])
-        order = np.argsort(steps, kind="stable")
-        return Branches(steps[order], torch.cat([self.x, other.x])[order.tolist()])
+        """One after the other, and so not yet in order."""
+        x, weight = torch.cat([self.x, other.x]), torch.cat([self.weight, other.weight])
+        return Branches(np.r_[self.steps, other.steps], x, weight)
 
     def shares(self, stepper: Stepper) -> np.ndarray:
         """The share of time that each branch stands for: the steps that are nearest to it."""
@@ -60,31 +65,32 @@ def choose_steps(
         spots = (np.arange(count // 2) + random.random()) / (count // 2)
         suspects = np.searchsorted(suspicion.cumsum() / suspicion.sum(), spots)
     count -= len(suspects)
-    # No earlier rollout passes through the first steps, and the last is the least like the rest.
-    ends = [0, 0, 0, steps - 1] if count < steps else []
-    spots = (np.arange(count - len(ends)) + random.random()) / (count - len(ends))
-    return np.sort(np.r_[ends, spots * steps, suspects].astype(int).clip(0, steps - 1))
+    spots = (np.arange(count) + random.random()) / count * steps
+    return np.sort(np.r_[spots, suspects].astype(int).clip(0, steps - 1))
+
+
+def even_steps(stepper: Stepper, count: int = FEWEST) -> np.ndarray:
+    """With the first step and the last, which are the least like the rest."""
+    return np.linspace(0, stepper.steps - 1, count).round().astype(int)
 
 
 def survey(stepper: Stepper, strategy: Strategy, steps: np.ndarray, seed: int) -> StateDistribution:
-    """Where `strategy` leads, with the states at `steps`, at the end, and at a few other times."""
+    """Where `strategy` leads, with the states at `steps`, at `even_steps`, and at the end."""
     paths = min(max(_SURVEYED // stepper.players // 16 * 16, _FEWEST_PATHS), _MOST_PATHS)
-    others = np.linspace(0, stepper.steps, _SURVEYED_STEPS).astype(int)
-    return sample_states(stepper, strategy, paths, seed, {*steps.tolist(), *others.tolist()})
+    kept = np.r_[steps, even_steps(stepper), stepper.steps].tolist()
+    return sample_states(stepper, strategy, paths, seed, set(kept))
 
 
 class Displacement:
     """Moves visited states to beside the paths, by amounts that follow each step's own spread."""
 
     def __init__(self, distribution: StateDistribution, seed: int) -> None:
-        self.distribution, self.source = (
-            distribution,
-            distribution.stepper.generator(seed, "beside"),
-        )
-        moments = [
-            torch.std_mean(distribution.transform(x), 0) for x in distribution.states.values()
-        ]
-        deviations, means = (torch.stack(part) for part in zip(*moments, strict=True))
+        self.distribution = distribution
+        self.source = distribution.stepper.generator(seed, "beside")
+        transform, logs = distribution.transform, bool(distribution.transform.logged.any())
+        logged = (transform(x) if logs else x for x in distribution.states.values())
+        deviations, means, far = map(torch.stack, zip(*map(_moments, logged), strict=True))
+        self.remoteness = dict(zip(distribution.states, far, strict=True))
         pooled, extent = deviations.square().mean(0).sqrt(), means.amax(0) - means.amin(0)
         rounding = 10 * distribution.stepper.precision * means.abs().amax(0)
         noisy = pooled > (_NO_NOISE * extent).maximum(rounding)
@@ -93,26 +99,50 @@ class Displacement:
         amounts = (_OF_THE_STEP * deviations).maximum(least) / distribution.spread
         self.amounts = dict(zip(distribution.states, amounts.nan_to_num(0, 0, 0), strict=True))
 
-    def __call__(self, x: Tensor, steps: list[int]) -> Tensor:
-        """The states `x`, each of which was visited at its entry of `steps`."""
+    def __call__(self, x: Tensor, step: int) -> Tensor:
+        """The states `x`, which were visited at `step`."""
         draws = torch.randn(x.shape, generator=self.source, device=x.device, dtype=torch.float32)
-        return self.distribution.shift(x, torch.stack([self.amounts[k] for k in steps]) * draws)
+        return self.distribution.shift(x, self.amounts[step] * draws)
 
     def beside(self, step: int, strategy: Strategy, most: int) -> Tensor:
         """Up to `most` states beside those of `step`, at all of which the game is defined."""
-        x = self.distribution.states[step][:most]
-        return self.distribution.defined(step, self(x, [step] * len(x)), x, strategy)
+        x = self.distribution.states[step][:most].contiguous()
+        return self.distribution.defined(step, self(x, step), x, strategy)
+
+
+def _moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The standard deviation and mean over the paths, and each path's share of the kurtosis."""
+    x = x.contiguous()
+    mean = x.mean(0)
+    square = (x - mean).square()
+    variance = square.sum(0) / (len(x) - 1)
+    far = (square / variance).nan_to_num(0, 0, 0).square().flatten(1).mean(1)
+    return variance.sqrt(), mean, (far / far.mean()).nan_to_num(1)
 
 
 def draw_branches(
     distribution: StateDistribution, strategy: Strategy, steps: np.ndarray, seed: int
 ) -> Branches:
-    """A state for each of `steps`: by turns a visited one, and one beside the paths."""
-    states, listed = distribution.states, steps.tolist()
-    visited = torch.stack([states[k][b % len(states[k])] for b, k in enumerate(listed)])
-    x = visited.clone()
-    x[1::2] = Displacement(distribution, seed)(visited[1::2], listed[1::2])
-    for step in set(listed[1::2]):
-        here = slice(*np.searchsorted(steps, [step, step + 1]))
-        x[here] = distribution.defined(step, x[here], visited[here], strategy)
-    return Branches(steps, x)
+    """A state for each of `steps`: by turns a visited one, and one beside the paths.
+
+    A fitted strategy errs most where paths are few. So half of a state's chance of being chosen
+    follows the fourth power of its distance from the others, and its weight makes up for that.
+    """
+    stepper, displace = distribution.stepper, Displacement(distribution, seed)
+    groups = {step: np.flatnonzero(steps == step) for step in np.unique(steps).tolist()}
+    far = torch.stack([displace.remoteness[step] for step in groups]).double().cpu().numpy()
+    spots = (np.arange(len(steps)) * _GOLDEN + np.random.default_rng(seed).random()) % 1
+    beside = torch.arange(len(steps), device=stepper.device)[:, None, None] % 2 == 1
+    found, weights = [], []
+    for (step, rows), chance in zip(groups.items(), (1 + far) / 2, strict=True):
+        paths = np.searchsorted(chance.cumsum()[:-1], spots[rows] * len(chance))
+        visited = distribution.states[step][paths]
+        x = displace(visited, step).where(beside[rows], visited)
+        found.append([x, visited, undefined(stepper, step, x, strategy).any()])
+        weights += list(1 / chance[paths])
+    lost = torch.stack([bad for *_, bad in found]).tolist()
+    states = [
+        distribution.defined(step, x, visited, strategy) if bad else x
+        for step, (x, visited, _), bad in zip(groups, found, lost, strict=True)
+    ]
+    return Branches(steps, torch.cat(states), torch.tensor(weights, device=stepper.device))

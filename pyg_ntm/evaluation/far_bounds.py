@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.branches import Branches
 from pyg_ntm.evaluation.classes import Classes
+from pyg_ntm.evaluation.residual import Evidence
 from pyg_ntm.evaluation.scales import Scales
 from pyg_ntm.model.stepper import Stepper, Strategy, rollout
 
@@ -31,25 +31,19 @@ class Leap(NamedTuple):
 
 
 def better_bounds(
-    scales: Scales,
-    strategy: Strategy,
-    branches: Branches,
-    classes: Classes,
-    curvature: Tensor,
-    social: bool,
-    seed: int,
+    scales: Scales, strategy: Strategy, evidence: Evidence, social: bool, seed: int
 ) -> Iterator[Leap]:
     """Try the bounds at which the cost may be below its tangent.
 
-    That is where the running cost is, or where the `curvature` at a branch is negative.
+    That is where the running cost is, or where the curvature at a branch is negative.
     """
-    stepper = scales.stepper
+    stepper, branches, classes = scales.stepper, evidence.branches, evidence.classes
     bounded = (stepper.low.isfinite() | stepper.high.isfinite()) & (stepper.low < stepper.high)
     if not (stepper.bounds_vary or bounded.any()):
         return
     found = []
     bends = branches.x.new_zeros(len(branches), stepper.players, stepper.m)
-    bends[:, classes.players] = curvature
+    bends[:, classes.players] = evidence.steps.curvature
     for step in np.unique(branches.steps).tolist():
         here, t = slice(*np.searchsorted(branches.steps, [step, step + 1])), step * stepper.h
         found.append(_below_tangent(scales, strategy, t, branches.x[here], bends[here], classes))

@@ -4,18 +4,18 @@ A backward pass differentiates a sum of costs with random signs, over one colour
 Multiplied by its own sign, a player's entry is its own gradient, plus noise of mean zero from the
 others in its class. A sample is a few rollouts over which the noise's odd powers cancel:
 
-- Where actions leave the noise alone, it is an antithetic pair.
+- Where the costs-to-go are quadratic, it is one rollout without noise.
+- Elsewhere, if actions leave the noise alone, it is an antithetic pair.
 - Where they steer it, the first step's noise swamps the rest. A class's first draws are then the
   points of a randomly turned cubature rule, which share their later draws.
 
 Further rollouts repeat a sample's noise with the actions nudged, which gives the curvature.
-
-Gradients are also read at the steps after a branch, its *window*. There the pair has parted, and
-its mean estimates the gradient averaged over the states that the branch leads to.
 """
 
 import functools
-from collections.abc import Callable
+import math
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,12 +28,13 @@ from pyg_ntm.evaluation.branches import Branches
 from pyg_ntm.evaluation.classes import Classes
 from pyg_ntm.evaluation.scales import Scales, signs
 from pyg_ntm.model.stepper import Strategy
-from pyg_ntm.runtime import memory, seeds
+from pyg_ntm.runtime import memory, seeds, threads
 from pyg_ntm.runtime.distributed import Ranks
 
 NUDGE = 0.02  # of the action's unit
 _CURVATURE_SAMPLES = 16  # at a branch, beyond which only a quarter are nudged
-_WIDE, _HUGE = 24, 300_000  # paths at which sparse products are fast; states that leave no room
+_NARROW, _WIDE = 12, 72  # paths in a batch: a sparse product reads its matrix once for them all
+_IN_A_STEP = 2e8  # numbers that a step's autograd graph may hold, for the sake of a wide batch
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
 
@@ -52,7 +53,7 @@ def _with_curvature(samples: np.ndarray) -> np.ndarray:
 
 
 class Sums(NamedTuple):
-    """Sums over the finite samples, with leading axes `[branches, window, players]`.
+    """Sums over the finite samples, with leading axes `[branches, players]`.
 
     Actions are in `Scales.unit`, and costs are multiplied by `Scales.weight`.
     """
@@ -73,15 +74,16 @@ class _Sample:
 
     weights: Tensor
     first: Tensor  # what multiplies the first step's draws
-    later: Tensor  # and the later ones
+    later: Tensor | None  # and the later ones, unless there is no noise
     points: Tensor | None  # [rollouts, draws]: the first draws of the class, if they steer noise
     repeated: int
     nudged: Tensor  # [m, rollouts] of 0 and 1
 
     @classmethod
-    def of(cls, scales: Scales, curving: bool) -> "_Sample":
+    def of(cls, scales: Scales, curving: bool, noisy: bool) -> "_Sample":
         stepper = scales.stepper
         flips = [(1, 1), (-1, 1), (-1, -1), (1, -1)] if scales.steers_others else [(1, 1), (-1, -1)]
+        flips = flips if noisy else [(0, 0)]
         weights, points = np.ones(1), np.zeros((1, 0))
         if scales.steers_noise:
             # Exact for polynomials of degree 3, and of degree 5 on average over its turns.
@@ -89,14 +91,14 @@ class _Sample:
             points = (size + 2) ** 0.5 * np.r_[np.zeros((1, size)), np.eye(size), -np.eye(size)]
             weights = np.r_[2, np.full(2 * size, 0.5)] / (size + 2)
         plain = len(flips) * len(weights)
-        repeated = plain // 2 * curving
+        repeated = max(plain // 2, 1) * curving
         order = np.r_[np.arange(plain), np.tile(np.arange(repeated), stepper.m)]
         first, later = np.repeat(flips, len(weights), 0)[order].T
         like = functools.partial(torch.tensor, dtype=stepper.dtype, device=stepper.device)
         return cls(
             like(np.tile(weights, len(flips)) / len(flips)),
             like(first),
-            like(later),
+            like(later) if noisy else None,
             like(points[order % len(points)]) if scales.steers_noise else None,
             repeated,
             like(np.c_[np.zeros((stepper.m, plain)), np.eye(stepper.m).repeat(repeated, 1)]),
@@ -106,24 +108,29 @@ class _Sample:
         return len(self.first)
 
 
+class _OutOfTime(Exception):
+    """The deadline has come, in the middle of some rollouts."""
+
+
 class Sampler:
-    """Runs rollouts from branches. `tick` is called at each of their steps."""
+    """Runs rollouts from branches. They have no noise unless it is `noisy`.
+
+    Attributes:
+        deadline: The `time.monotonic()` after which `sums` leaves the rest of its samples out.
+    """
 
     def __init__(
-        self,
-        scales: Scales,
-        strategy: Strategy,
-        social: bool,
-        ranks: Ranks,
-        tick: Callable[[], None],
+        self, scales: Scales, strategy: Strategy, social: bool, ranks: Ranks, noisy: bool
     ) -> None:
         self.scales, self.strategy, self.social = scales, strategy, social
-        self.stepper, self.ranks, self.tick = scales.stepper, ranks, tick
-        self.unit, self.weight = scales.unit, scales.weight
-        self.plain, self.curving = _Sample.of(scales, False), _Sample.of(scales, True)
-        room = 4 * memory.batch_elements(self.stepper.device) / min(scales.bulk, _MOST_BULK)
+        self.stepper, self.ranks, self.noisy = scales.stepper, ranks, noisy
+        self.unit, self.weight, self.deadline = scales.unit, scales.weight, math.inf
+        self.plain, self.curving = (_Sample.of(scales, kind, noisy) for kind in (False, True))
+        cached = 4 * memory.batch_elements(self.stepper.device) / min(scales.bulk, _MOST_BULK)
         size = self.stepper.players * self.stepper.d
-        self.paths_at_once = max(room / size, _WIDE if size < _HUGE else _WIDE / 2)
+        self.paths_at_once = max(
+            cached / size, min(_WIDE, _IN_A_STEP / size / scales.bulk), _NARROW
+        )
 
     def paths(self, samples: np.ndarray, classes: Classes) -> np.ndarray:
         """How many rollouts it takes to have `samples` at a branch."""
@@ -131,9 +138,7 @@ class Sampler:
         each = curving * len(self.curving) + (samples - curving) * len(self.plain)
         return each * (classes.number if classes.apart else 1)
 
-    def sums(
-        self, branches: Branches, samples: np.ndarray, classes: Classes, window: int, seed: int
-    ) -> Sums:
+    def sums(self, branches: Branches, samples: np.ndarray, classes: Classes, seed: int) -> Sums:
         """With `samples` at each branch. The ranks share the work, and all have the result."""
         copies, m = classes.number if classes.apart else 1, self.stepper.m
         curving, chunks = _with_curvature(samples), []
@@ -144,14 +149,17 @@ class Sampler:
             units = np.array_split(np.arange(len(owners)), max(pieces, 1))
             chunks += [(sample, owners[part], part % copies) for part in units if len(part)]
         shapes = ((), (m,), (m, m), (), (m, m), (m, m), (m,), (m,))
-        leading = (len(branches), window, len(classes.players))
+        leading = (len(branches), len(classes.players))
         sums = Sums(*(branches.x.new_zeros(*leading, *shape) for shape in shapes))
         for index in range(self.ranks.rank, len(chunks), self.ranks.size):
             sample, owners, turns = chunks[index]
             key = seeds.derive(seed, index)
-            found = _Rollouts(self, sample, branches, owners, turns, classes, window, key).run()
+            try:
+                found = _Rollouts(self, sample, branches, owners, turns, classes, key).run()
+            except _OutOfTime:
+                break
             rows = torch.as_tensor(owners, device=self.stepper.device)
-            for total, part in zip(sums, found, strict=True):
+            for total, part in zip(sums, found, strict=False):  # without bounds, two are missing
                 if part is not None:
                     total.index_add_(0, rows, part)
         self.ranks.add_up(*sums)
@@ -172,15 +180,14 @@ class _Rollouts:
         owners: np.ndarray,
         turns: np.ndarray,
         classes: Classes,
-        window: int,
         seed: int,
     ) -> None:
-        self.sampler, self.sample, self.window, self.seed = sampler, sample, window, seed
+        self.sampler, self.sample, self.seed = sampler, sample, seed
         self.stepper = stepper = sampler.stepper
         self.players, self.source = classes.players, stepper.generator(seed)
         self.starts = branches.steps[owners] * (not stepper.endless)
         self.begun = np.searchsorted(self.starts, np.arange(stepper.steps + 1)).tolist()
-        self.x = branches.x[owners.tolist()].permute(1, 2, 0)[..., None]
+        self.x = branches.x[owners].permute(1, 2, 0)[..., None]
 
         def coins(*shape: int) -> Tensor:
             return signs(self.x, (stepper.players, *shape, len(owners)), self.source)
@@ -192,20 +199,16 @@ class _Rollouts:
         self.tested = functools.reduce(torch.logical_or, chosen)[:, None, :, None]
         sign = self.x.new_ones(()) if sampler.social else coins()
         self.readings = [(sign * among)[:, None, :, None] for among in chosen]
-        weights = [torch.ones_like(r) for r in self.readings] if sampler.social else self.readings
-        weights = [w * sampler.weight[:, None, None, None] for w in weights]
-        self.weights = [_by_path(w.expand(-1, -1, -1, len(sample)))[..., 0] for w in weights]
         ways = NUDGE * sampler.unit[..., None] * coins(stepper.m)
         self.nudges = ways[..., None] * self.tested * sample.nudged[:, None]
 
-        self.first_draws = self._draws(len(owners), sample.first)
         if sample.points is not None:
             size = sample.points.shape[1]
             draws = torch.randn(
                 len(owners), size, size, generator=self.source, device=self.x.device
             )
             points = (torch.linalg.qr(draws).Q.to(self.x) @ sample.points.t()).transpose(0, 1)
-            own, common = self.first_draws
+            own, common = self._draws(len(owners), sample.first)
             own = torch.where(self.tested, points[: stepper.noises] * coins(1)[..., None], own)
             common = points[None, stepper.noises :] if sampler.scales.common else common
             self.first_draws = [own, common]
@@ -214,106 +217,92 @@ class _Rollouts:
         draws = self.stepper.draw(samples, self.source)
         return [part.movedim(0, -1)[..., None] * flips for part in draws]
 
-    def _watched(self, step: int) -> slice:
-        """The samples whose window holds `step`."""
-        return slice(self.begun[max(step + 1 - self.window, 0)], self.begun[step + 1])
-
     def _advance(self, step: int, x: Tensor) -> Stage:
         stepper, t, rollouts = self.stepper, step * self.stepper.h, len(self.sample)
-        new, watched = slice(*self.begun[step : step + 2]), self._watched(step)
-        self.sampler.tick()
-        self.source.manual_seed(self.seed + step)
-        draws = self._draws(new.stop, self.sample.later)
-        if new.start < new.stop:
-            joining = self.x[:, :, new].expand(-1, -1, -1, rollouts).flatten(2)
-            x = torch.cat([x.movedim(0, -1), joining], -1).movedim(-1, 0)
-            if self.sampler.scales.steers_noise:
-                for part, first in zip(draws, self.first_draws, strict=True):
-                    part[:, :, new] = first[:, :, new]
-        action, rooms = stepper.act(self.sampler.strategy, t, x), []
-        if watched.start < watched.stop:
-            action = action.movedim(0, -1).clone(memory_format=torch.contiguous_format)
-            with torch.no_grad():
-                own, change = action.unflatten(2, (-1, rollouts))[:, :, watched], self.nudges
-                change = change[:, :, watched]
-                if stepper.bounds_actions:
-                    paths = x[watched.start * rollouts :]
-                    ends = (
-                        end.expand(len(paths), *own.shape[:2]) for end in stepper.bounds(t, paths)
-                    )
-                    rooms = [_by_sample(end, rollouts) - own for end in ends]
-                    change = nudge(change, *rooms)
-                own += change
-            action = action.movedim(-1, 0)
-        return stage(stepper, step, x, action, [_by_path(part) for part in draws], rooms)
+        new, draws, rooms = slice(*self.begun[step : step + 2]), [], []
+        threads.adapt()
+        if time.monotonic() > self.sampler.deadline:
+            raise _OutOfTime
+        if self.sample.later is not None:
+            self.source.manual_seed(self.seed + step)
+            draws = self._draws(new.stop, self.sample.later)
+        if new.start == new.stop:
+            action = stepper.act(self.sampler.strategy, t, x)
+            return stage(stepper, step, x, action, [_by_path(part) for part in draws])
+        joining = self.x[:, :, new].expand(-1, -1, -1, rollouts).flatten(2)
+        x = torch.cat([x.movedim(0, -1), joining], -1).movedim(-1, 0)
+        if self.sample.points is not None:
+            for part, first in zip(draws, self.first_draws, strict=True):
+                part[:, :, new] = first[:, :, new]
+        action = stepper.act(self.sampler.strategy, t, x)
+        action = action.movedim(0, -1).clone(memory_format=torch.contiguous_format)
+        with torch.no_grad():
+            own, change = action.unflatten(2, (-1, rollouts))[:, :, new], self.nudges[:, :, new]
+            if stepper.bounds_actions:
+                paths = x[new.start * rollouts :]
+                ends = (end.expand(len(paths), *own.shape[:2]) for end in stepper.bounds(t, paths))
+                rooms = [_by_sample(end, rollouts) - own for end in ends]
+                change = nudge(change, *rooms)
+            own += change
+        draws = [_by_path(part) for part in draws]
+        return stage(stepper, step, x, action.movedim(-1, 0), draws, rooms)
+
+    def _weights(self) -> Iterator[Tensor]:
+        """Of the costs in each backward pass, `[paths, N]`."""
+        for reading in self.readings:
+            weight = torch.ones_like(reading) if self.sampler.social else reading
+            weight = weight * self.sampler.weight[:, None, None, None]
+            yield _by_path(weight.expand(-1, -1, -1, len(self.sample)))[..., 0]
 
     def run(self) -> list[Tensor | None]:
-        """Each sample's terms of `Sums`, with leading axes `[samples, window, players]`."""
-        stepper, rollouts, device = self.stepper, len(self.sample), self.stepper.device
-        starts = torch.as_tensor(self.starts, device=device)
-        everyone = len(self.players) == stepper.players
-        players = slice(None) if everyone else self.players
-        shape = (len(starts) * self.window, len(self.players), stepper.m, rollouts)
-        seen = [self.x.new_full(shape, torch.nan) for _ in range(1 + 2 * stepper.bounds_actions)]
-        rows = torch.arange(len(starts), device=device) * self.window - starts
-        nobody, bulk = self.x.new_zeros(0, stepper.players, stepper.d), self.sampler.scales.bulk
-        first = int(self.starts[0])
-        for step, now, gradients in adjoint(
-            stepper, self._advance, nobody, self.weights, bulk, first
-        ):
-            watched = self._watched(step)
-            if watched.start < watched.stop:
-                parts = [
-                    _by_sample(gradient, rollouts)[:, :, watched] * reading[:, :, watched]
-                    for gradient, reading in zip(gradients, self.readings, strict=True)
-                ]
-                for kept, part in zip(
-                    seen, [functools.reduce(torch.add, parts), *now.extra], strict=True
-                ):
-                    kept[rows[watched] + step] = part[players].permute(2, 0, 1, 3)
-        gradient, *rooms = (kept.unflatten(0, (-1, self.window)) for kept in seen)
-        nudges, tested = (
-            t[players].permute(2, 0, 1, 3)[:, None] for t in (self.nudges, self.tested)
+        """Each sample's terms of `Sums`, with leading axes `[samples, players]`."""
+        stepper, rollouts, first = self.stepper, len(self.sample), int(self.starts[0])
+        nobody, found = self.x.new_zeros(0, stepper.players, stepper.d), []
+        # Samples that join late take no memory until then.
+        bulk = self.sampler.scales.bulk * (stepper.steps - self.starts.mean())
+        sweep = adjoint(
+            stepper, self._advance, nobody, self._weights(), bulk / (stepper.steps - first), first
         )
-        unit = self.sampler.unit[players][..., None]
-        rooms = [room.div_(unit) for room in rooms]
-        return self._terms(gradient.mul_(unit), nudges / unit, tested[..., 0, 0], rooms)
+        for step, now, gradients in sweep:
+            new = slice(*self.begun[step : step + 2])
+            if new.start < new.stop:
+                parts = (
+                    _by_sample(gradient, rollouts)[:, :, new] * reading[:, :, new]
+                    for gradient, reading in zip(gradients, self.readings, strict=True)
+                )
+                found.append([functools.reduce(torch.add, parts), *now.extra])
+
+        def arranged(*parts: Tensor) -> Tensor:
+            """As `[rollouts, samples, players, m]`."""
+            whole = torch.cat([part.permute(3, 2, 0, 1) for part in parts], 1).contiguous()
+            return whole if len(self.players) == stepper.players else whole[:, :, self.players]
+
+        gradient, *rooms = (arranged(*parts[::-1]) for parts in zip(*found, strict=True))
+        unit, tested = self.sampler.unit[self.players], arranged(self.tested)[0, ..., 0]
+        nudges, *rooms = (part / unit for part in (arranged(self.nudges), *rooms))
+        return self._terms(gradient * unit, nudges, tested, rooms)
 
     def _terms(
         self, gradients: Tensor, nudges: Tensor, tested: Tensor, rooms: list[Tensor]
     ) -> list[Tensor | None]:
-        """From tensors `[samples, window, players, m, rollouts]`."""
+        """From tensors `[rollouts, samples, players, m]`."""
         weights, repeated = self.sample.weights, self.sample.repeated
         plain, m = len(weights), self.stepper.m
-        gradient = _mean(gradients[..., :plain], weights)
-        ends: list[Tensor | None] = [None, None]
-        if rooms:
-            # Later in a window the rollouts differ, and one at a bound has a gradient by right.
-            at_low, at_high = (room[:, 1:, ..., :plain] == 0 for room in rooms)
-            later = gradient[:, 1:]
-            inwards = later.clamp(max=0) * at_low.all(-1) + later.clamp(min=0) * at_high.all(-1)
-            gradient[:, 1:] = inwards.where((at_low | at_high).any(-1), later)
+        gradient = torch.tensordot(weights, gradients[:plain], 1)
         known = tested & gradient.isfinite().all(-1)
         gradient = gradient.where(known[..., None], 0.0)
-        if rooms:
-            ends = [_mean(r[..., :plain], weights).where(known[..., None], 0.0) for r in rooms]
+        ends = [room[0].where(known[..., None], 0.0) for room in rooms]
         terms = [known.to(gradient), gradient, gradient[..., :, None] * gradient[..., None, :]]
         if not repeated:
             return [*terms, None, None, None, *ends]
         nudges = nudge(nudges, *rooms) if rooms else nudges
-        widths = nudges[..., plain:].unflatten(-1, (m, repeated)).sum(-3, keepdim=True)
-        change = (
-            gradients[..., plain:].unflatten(-1, (m, repeated)) - gradients[..., None, :repeated]
-        )
-        curvature = _mean((change / widths).where(widths != 0, 0.0), 2 * weights[:repeated])
+        widths = nudges[plain:].unflatten(0, (m, repeated)).sum(-1, keepdim=True)
+        change = gradients[plain:].unflatten(0, (m, repeated)) - gradients[:repeated]
+        ratios, shares = (change / widths).where(widths != 0, 0.0), weights[:repeated]
+        curvature = torch.tensordot(shares / shares.sum(), ratios, ([0], [1])).movedim(0, -1)
         known = known & curvature.flatten(-2).isfinite().all(-1)
         curvature = curvature.where(known[..., None, None], 0.0)
         return [*terms, known.to(gradient), curvature, curvature.square(), *ends]
-
-
-def _mean(values: Tensor, weights: Tensor) -> Tensor:
-    """Over the last axis, which is too short for a reduction to be fast."""
-    return functools.reduce(torch.add, map(torch.mul, values.unbind(-1), weights))
 
 
 def _by_path(x: Tensor) -> Tensor:

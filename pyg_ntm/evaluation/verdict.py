@@ -31,7 +31,7 @@ class Verdict:
         doubtful: The others who do not pass.
         steps: Where most of their residual lies, or else most of the mean's.
         complete: Whether every step was looked at before the deadline.
-        seed: That of the states and the noise, with which a later test looks there again.
+        seed: That of the states, with which a later test looks there again.
         h: The length of a step.
     """
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyg_ntm.equilibrium.result import Outcome
 from pyg_ntm.evaluation.branches import survey
@@ -41,6 +42,17 @@ def _noting_failure(what: str, notes: list[str]) -> Iterator[None]:
         notes.append(f"{what} could not be checked ({type(error).__name__}: {error})")
 
 
+def _until(deadline: float, strategy: Strategy) -> Strategy:
+    """A check calls the strategy at every step, so this ends it on time."""
+
+    def act(t: float, x: Tensor) -> Tensor:
+        if time.monotonic() > deadline:
+            raise TimeoutError("the time limit came first")
+        return strategy(t, x)
+
+    return act
+
+
 @torch.no_grad()
 def warn_early(stepper: Stepper, strategy: Strategy, seed: int) -> set[str]:
     """Warn of jumps and missing gradients near any `strategy`, and return the headlines."""
@@ -66,9 +78,8 @@ def conclude(
     seed = seeds.derive(outcome.settings["seed"], "grid")
     social, problem = outcome.settings["objective"] == "social", outcome.problem
     error, notes = 0.0 if stepper.in_periods else math.inf, list(outcome.notes)
+    strategy = strategy if deadline is None else _until(deadline, strategy)
     with _noting_failure("the time step", notes):
-        if deadline is not None and time.monotonic() > deadline:
-            raise TimeoutError("the time limit came first")
         distribution, scales = take_stock(
             _shortened(stepper, stepper.steps // 2 + 1), strategy, _START, seed, social
         )

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from pyg_ntm import Game, nash_gap, solve
-from pyg_ntm.evaluation import judging, residuals
+from pyg_ntm import Game, nash_gap
+from pyg_ntm.evaluation import residuals
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.strategies import as_strategy
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio
@@ -141,35 +141,60 @@ def test_one_player_in_a_crowd_who_is_wrong_for_a_while_is_named(seed):
     assert f"player {who} is over" in found.describe(TOL, game.names)
 
 
+@pytest.mark.parametrize("step", [7, 22, 38])
+def test_a_fault_of_one_player_at_one_step_is_found(step):
+    game = Stated(lambda game, t, x, a: (a - x) ** 2, nx.cycle_graph(300))
+    odd = torch.arange(300) == step
+    found = verdict(game, lambda t, x: x * (1 + 2 * odd * (round(50 * t) == step)), 50, step)
+    assert not found.passed(TOL) and found.who == step and found.steps == [step]
+
+
+def test_every_step_counts_where_actions_steer_the_noise():
+    game = Portfolio(nx.cycle_graph(30))
+    exact = game.exact(50)
+    found = verdict(game, lambda t, x: (1 - (round(50 * t) == 20) / 2) * exact.strategy(t, x), 50)
+    assert not found.passed(TOL) and found.steps == [20]
+
+
+def test_noise_counts_where_one_cost_bends_far_from_the_mean_path():
+    """A rollout without noise would never pay the fine, and so would find nothing to change."""
+
+    class Fined(Stated):
+        def terminal_cost(self, x):
+            return 20 * (torch.arange(1000) == 5) * (x - 0.5).relu() ** 2
+
+    game = Fined(lambda game, t, x, a: a**2, nx.cycle_graph(1000), push=1.0, spread=0.1)
+    found = verdict(game, constant(0.0))
+    assert not found.passed(TOL) and found.who == 5
+
+
 def test_a_crowd_of_right_players_passes():
     game = LinearQuadratic(nx.connected_watts_strogatz_graph(200, 4, 0.1, seed=0))
     found = verdict(game, game.exact(20), 20)
     assert found.passed(TOL) and found.value < TOL / 10
 
 
-class Phases(Game):
-    """Two oscillators. Near opposite phases, a rollout's gradient is mostly noise."""
+def test_two_rollouts_that_agree_by_chance_are_no_sure_failure():
+    """The action is right, but at a few states a ripple makes each rollout's gradient huge."""
 
-    def __init__(self, coupling):
-        super().__init__(PAIR, horizon=2.0, discount=0.5, spread=math.pi)
-        self.coupling = coupling
+    class Rippled(Stated):
+        def terminal_cost(self, x):
+            return torch.sin(20 * x) * (-((2 * x - 2) ** 2)).exp() / 10
 
-    def drift(self, t, x, action):
-        return action
-
-    def volatility(self, t, x, action):
-        return 1.0
-
-    def running_cost(self, t, x, action):
-        return action**2 / 2 + self.coupling * (1 - torch.cos(x - self.neighbour_mean(x)))
-
-    def terminal_cost(self, x):
-        return 0.0
+    game = Rippled(lambda game, t, x, a: (a - x) ** 2, push=1.0)
+    found = [verdict(game, lambda t, x: x, 1, seed) for seed in range(8)]
+    assert all(v.passed(TOL) for v in found)
 
 
-def test_two_rollouts_that_agree_by_chance_do_not_fail_a_right_answer():
-    # With this seed, the second solve's first round of two samples suggests a residual of 0.17.
-    assert solve(Phases(1.5), start=solve(Phases(1.0), seed=0), seed=0).converged
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fault_at_rare_states_is_found(seed):
+    """One state in 200 is wrong, which makes a residual of about 5 tol."""
+    game = Stated(lambda game, t, x, a: (a - x) ** 2)
+
+    def faulty(t, x):
+        return x + 0.4 * (x.abs() > 2.7 * (1 / 12 + t / 4) ** 0.5)
+
+    assert not verdict(game, faulty, 50, seed).passed(TOL)
 
 
 def test_a_failure_counts_until_it_is_mended():
@@ -177,7 +202,7 @@ def test_a_failure_counts_until_it_is_mended():
     game = Stated(lambda game, t, x, a: (a - x) ** 2)
 
     def faulty(t, x):
-        return x + 3 * (x > 1.5)
+        return x + 9 * ((x - 0.2).abs() < 1e-3)
 
     found = [verdict(game, faulty, seed=seed) for seed in range(8)]
     failed = next(v for v in found if not v.passed(TOL))
@@ -199,16 +224,12 @@ def test_a_player_left_in_doubt_is_named_and_does_not_pass():
     assert "player 7" in found.describe(TOL, game.names)
 
 
-def test_a_clear_failure_ends_early_and_a_deadline_is_no_pass(monkeypatch):
-    monkeypatch.setattr(judging, "_SECONDS_BETWEEN_TICKS", 0.0)
-    ticks = []
-    still = Stated(lambda game, t, x, a: (a - x) ** 2, nx.cycle_graph(1000))
+def test_a_clear_failure_ends_early_and_a_deadline_is_no_pass():
+    still = Stated(lambda game, t, x, a: (a - x) ** 2 + x.cos(), nx.cycle_graph(1000))
     wrong, right = verdict(still, constant(0.0), 50), verdict(still, lambda t, x: x, 50)
     assert wrong.complete and wrong.value > 0.1 and wrong.work < right.work / 3
-    late = verdict(
-        still, lambda t, x: x, 50, deadline=time.monotonic(), tick=lambda: ticks.append(1)
-    )
-    assert ticks and right.passed(TOL)
+    late = verdict(still, lambda t, x: x, 50, deadline=time.monotonic())
+    assert right.passed(TOL)
     assert late.value < 1e-9 and not late.passed(TOL)
     assert "time ran out" in late.describe(TOL, still.names)
 

@@ -18,7 +18,8 @@ from torch.nn.functional import pad
 from pyg_ntm.graphs.neighbourhoods import disjoint_teams
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.runtime import memory
-from pyg_ntm.solvers.induction.forms import Quadratic, eigh
+from pyg_ntm.runtime.devices import eigh
+from pyg_ntm.solvers.induction.forms import Quadratic
 from pyg_ntm.solvers.induction.layout import Group, Layout
 from pyg_ntm.solvers.induction.structure import Structure, common_factor, same
 

@@ -19,9 +19,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from pyg_ntm.fitting.anderson import Anderson
+from pyg_ntm.runtime.devices import eigh
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.induction.expansion import Expander, Model
-from pyg_ntm.solvers.induction.forms import Quadratic, eigh
+from pyg_ntm.solvers.induction.forms import Quadratic
 from pyg_ntm.solvers.induction.layout import Group, Map
 from pyg_ntm.solvers.induction.solvability import Conditions, unmet_condition
 

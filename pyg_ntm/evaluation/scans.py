@@ -1,0 +1,129 @@
+"""Two cheap passes over every step, which say where rollouts are needed and how many."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyg_ntm.evaluation.scales import Scales, signs
+from pyg_ntm.evaluation.verdict import WORST
+from pyg_ntm.model.dynamics import paths_innermost
+from pyg_ntm.model.stepper import Strategy, add_cost, rollout
+
+PATHS = 8  # of either pass
+_HIDDEN = 0.15  # of a limit: the most that may hide in one stretch of time
+_STANDS_OUT = 20  # times the players' mean
+_PIECES = 5  # into which a rough stretch of time is cut
+# Evenly spaced multiples of one draw of noise. They are lopsided, so that an even function shows.
+_ALONG_A_LINE = (-2.0, -0.5, 1.0, 2.5)
+_BEND = 1e-4  # of a cost's variation: a smaller third difference is rounding
+
+
+class Rough(NamedTuple):
+    """Steps of which the steps around them say little, and the players who alone make some so."""
+
+    steps: np.ndarray
+    lone_steps: np.ndarray
+    lone_players: Tensor  # [N]
+
+
+def rough_steps(
+    scales: Scales, strategy: Strategy, states: dict[int, Tensor], per_size: Tensor, tol: float
+) -> Rough:
+    """Between two steps of `states`, the game and the strategy are called at every step.
+
+    If neither strays from a straight line in time, the residual does not either. A stretch in which
+    one does is cut up. `per_size` `[N, m]` turns a squared change of action into a residual.
+    """
+    active, found, lone_steps = scales.stepper.active, set[int](), set[int]()
+    lone_players = active & False
+    stretches = [(*pair, states[pair[0]]) for pair in itertools.pairwise(sorted(states))]
+    while stretches:
+        first, last, x = stretches.pop()
+        if last - first < 2:
+            continue
+        hidden = _hidden(scales, strategy, range(first, last + 1), x, per_size) * active
+        mean = hidden.sum() / active.sum()
+        lone = hidden > (_HIDDEN * WORST * tol + _STANDS_OUT * mean)
+        of_many, of_one = torch.stack([mean > _HIDDEN * tol, lone.any()]).tolist()
+        if of_many or of_one:
+            steps = np.unique(np.linspace(first, last, _PIECES + 1).round()).astype(int).tolist()
+            stretches += [(*pair, x) for pair in itertools.pairwise(steps)]
+            found.update(steps)
+            lone_steps.update(steps * of_one)
+            lone_players |= lone
+    return Rough(np.array(sorted(found), int), np.array(sorted(lone_steps), int), lone_players)
+
+
+def _hidden(
+    scales: Scales, strategy: Strategy, steps: range, x: Tensor, per_size: Tensor
+) -> Tensor:
+    """For each player, about how large a residual could lie between the ends of `steps`."""
+    stepper, half = scales.stepper, len(x) // 2
+    held = stepper.act(strategy, steps[0] * stepper.h, x)[:half]
+    moved = held + scales.unit * signs(x, held.shape, stepper.generator(steps[0]))
+    # The game is called at each state twice, since its actions' part may be small beside the rest.
+    twice = paths_innermost(torch.cat([x[:half]] * 2))
+    actions = stepper.clip(steps[0] * stepper.h, twice, torch.cat([held, held.lerp(moved, 0.3)]))
+    actions = paths_innermost(actions)
+
+    def results(step: int) -> list[Tensor]:
+        move = stepper.move(step * stepper.h, twice, actions)
+        parts = (move.mean - twice, move.own, move.common, move.cost)
+        terms = [part for part in parts if part is not None and len(part) > 1]
+        return [stepper.act(strategy, step * stepper.h, x), *terms]
+
+    def contrasts(term: Tensor) -> Tensor:
+        """`[2, half, N]`: between two actions at one state, and between two states."""
+        plain, other = term.reshape(2, half, term.shape[1], -1).sum(3)
+        return torch.stack([other - plain, plain - plain.roll(1, 0)])
+
+    first, last = results(steps[0]), results(steps[-1])
+    sums = [0 * first[0], *(0 * contrasts(term) for term in first[1:])]
+    for step in steps[1:-1]:
+        share, now = (step - steps[0]) / (steps[-1] - steps[0]), results(step)
+        if not len(first) == len(now) == len(last):  # a term comes and goes
+            return torch.full_like(per_size[:, 0], 1.0)
+        action, *terms = (n - a.lerp(b, share) for n, a, b in zip(now, first, last, strict=True))
+        for total, stray in zip(sums, [action, *map(contrasts, terms)], strict=True):
+            total.addcmul_(stray, stray)
+    # One freak state is the rollouts' business, and is left out.
+    squares = sums[0].contiguous()
+    hidden = ((squares.sum(0) - squares.amax(0)) / (len(x) - 1) * per_size).sum(-1)
+    for total, a, b in zip(sums[1:], first[1:], last[1:], strict=True):
+        size = contrasts(a).square() + contrasts(b).square()
+        rounding = (
+            100 * stepper.precision * a.reshape(len(a), a.shape[1], -1)[0].abs().sum(1)
+        ) ** 2
+        hidden = hidden + (2 * total.sum(1) / (size.sum(1) + rounding + 1e-30)).amax(0)
+    return hidden.nan_to_num(0, 1e9) / stepper.steps
+
+
+def noise_averages_out(scales: Scales, strategy: Strategy, x: Tensor, seed: int) -> bool:
+    """Whether every player's cost-to-go is quadratic in the states and in the noise.
+
+    Its gradient is then affine, so the mean over rollouts is that of one rollout without noise.
+    This follows two lines through the first states `x` and through the draws of every step.
+    """
+    stepper, along = scales.stepper, x.new_tensor(_ALONG_A_LINE).repeat_interleave(2)
+    if scales.steers_noise:
+        return False
+    shares = ((along - along[0]) / (along[-1] - along[0]))[:, None, None]
+    x = paths_innermost(torch.lerp(x[:2].repeat(4, 1, 1), x[2:4].repeat(4, 1, 1), shares))
+    source, spread = stepper.generator(seed, "lines"), torch.eye(2).to(x).repeat(1, 4) * along
+
+    def noise(step: int) -> tuple[Tensor, Tensor]:
+        own, common = (part.movedim(0, -1) @ spread for part in stepper.draw(2, source))
+        return own.movedim(-1, 0), common.movedim(-1, 0)
+
+    total = x.new_zeros(())
+    for step in rollout(stepper, strategy, x, noise):
+        total = add_cost(stepper, total, step)
+        if step.number in (1, stepper.steps - 1):  # most games that bend do so at once
+            line = total.contiguous().unflatten(0, (4, 2))
+            bend = line.diff(3, 0).abs().amax((0, 1))
+            if not (bend <= _BEND * (line.amax((0, 1)) - line.amin((0, 1)))).all():
+                return False
+    return True
