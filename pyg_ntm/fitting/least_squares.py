@@ -160,7 +160,7 @@ class LeastSquares:
             ridge[:, None].to(found) * found[:, self.plain :].square()
         ).sum(1)
         errors = errors.view(len(self.centre), -1).mean(1)
-        return Fit(units, columns, factor, found, residual, errors, float(errors.mean()))
+        return Fit(units, columns, factor, found, residual, errors, float(errors.detach().mean()))
 
     def coefficients(self, fit: Fit) -> Tensor:
         """`[n, out, F]`."""
