@@ -43,15 +43,18 @@ def stage(
     action: Tensor,
     draws: Sequence[Tensor],
     extra: Any = None,
+    free: int = 0,
 ) -> Stage:
     """The step that `action` takes from `x`. The last one's cost includes the terminal cost.
 
-    Without `draws` it has no noise.
+    Without `draws` it has no noise. The last `free` paths pay no running cost.
     """
     if torch.is_grad_enabled() and not action.requires_grad:
         action = action.detach().requires_grad_()
     move = stepper.move(step * stepper.h, x, action)
     cost, after = move.cost, stepper.after(move, *draws) if draws else stepper.inside(move.mean)
+    if free:
+        cost = cost * (torch.arange(len(x), device=x.device) < len(x) - free)[:, None]
     if step + 1 == stepper.steps and not stepper.endless:
         cost = cost + stepper.decay * stepper.final_cost(after)
     return Stage(action, cost, after, extra)

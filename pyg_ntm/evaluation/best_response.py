@@ -29,7 +29,8 @@ class Steps(NamedTuple):
     no_minimum: Tensor  # where the cost curves downwards in the action, or falls without end
 
 
-def best_response_steps(sums: Sums, bounded: bool) -> Steps:
+def best_response_steps(sums: Sums, bounded: bool, running: Tensor | None = None) -> Steps:
+    """`running` has any gradient and curvature that `sums` lack, as from `Sampler.running`."""
     count = sums.gradient_count.clamp(min=2)[..., None]
     mean = sums.gradient / count
     covariance = sums.gradient_square / count[..., None] - mean[..., :, None] * mean[..., None, :]
@@ -41,6 +42,8 @@ def best_response_steps(sums: Sums, bounded: bool) -> Steps:
     tries = sums.curvature_count.clamp(min=2)[..., None, None]
     curvature = sums.curvature / tries
     variance = (sums.curvature_square / tries - curvature.square()).clamp(min=0) / (tries - 1)
+    if running is not None:
+        mean, curvature = mean + running[..., 0], curvature + running[..., 1:]
     free = ((below < 0) | (mean < 0)) & ((above > 0) | (mean > 0)) & (below < above)
     inverse, least, error = _inverse(curvature, variance, free)
 

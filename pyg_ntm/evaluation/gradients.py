@@ -116,6 +116,7 @@ class Sampler:
     """Runs rollouts from branches. They have no noise unless it is `noisy`.
 
     Attributes:
+        one_by_one: Whether a branch's own running cost is left to `running`, which has no noise.
         deadline: The `time.monotonic()` after which `sums` leaves the rest of its samples out.
     """
 
@@ -125,6 +126,7 @@ class Sampler:
         self.scales, self.strategy, self.social = scales, strategy, social
         self.stepper, self.ranks, self.noisy = scales.stepper, ranks, noisy
         self.unit, self.weight, self.deadline = scales.unit, scales.weight, math.inf
+        self.one_by_one = False
         self.plain, self.curving = (_Sample.of(scales, kind, noisy) for kind in (False, True))
         cached = 4 * memory.batch_elements(self.stepper.device) / min(scales.bulk, _MOST_BULK)
         size = self.stepper.players * self.stepper.d
@@ -164,6 +166,34 @@ class Sampler:
                     total.index_add_(0, rows, part)
         self.ranks.add_up(*sums)
         return sums
+
+    def running(self, step: int, x: Tensor, players: Tensor) -> Tensor:
+        """`[players, m, 1 + m]`: the running cost's gradient and curvature at the one state `x`.
+
+        Each player has a path to itself, since in a market a whole class's costs swamp its own.
+        """
+        stepper, t, found = self.stepper, step * self.stepper.h, []
+        action = stepper.act(self.strategy, t, x[None])
+        rooms = (end - action for end in stepper.bounds(t, x[None]))
+        widths = nudge(NUDGE * self.unit, *rooms)[0]
+        for some in players.split(max(4 * memory.batch_elements(x.device) // x.numel(), 1)):
+            own, slopes = (torch.arange(len(some), device=x.device), some), []
+            for component in range(-1, stepper.m):  # first with no nudge
+                actions = action.repeat(len(some), 1, 1)
+                actions[(*own, component)] += widths[some, component] * (component >= 0)
+                with torch.enable_grad():
+                    cost = stepper.move(
+                        t, x.expand(len(some), -1, -1), actions.requires_grad_()
+                    ).cost
+                    slopes.append(torch.autograd.grad(cost[own].sum(), actions)[0][own])
+            found.append(torch.stack(slopes, -1))
+        slopes, unit = torch.cat(found), self.unit[players]
+        bends = (
+            (slopes[..., 1:] - slopes[..., :1]) * (unit / widths[players])[:, None]
+        ).nan_to_num(0, 0, 0)
+        return (
+            torch.cat([slopes[..., :1], bends], -1) * (unit * self.weight[players, None])[..., None]
+        )
 
 
 class _Rollouts:
@@ -245,7 +275,8 @@ class _Rollouts:
                 change = nudge(change, *rooms)
             own += change
         draws = [_by_path(part) for part in draws]
-        return stage(stepper, step, x, action.movedim(-1, 0), draws, rooms)
+        free = joining.shape[2] * self.sampler.one_by_one
+        return stage(stepper, step, x, action.movedim(-1, 0), draws, rooms, free)
 
     def _weights(self) -> Iterator[Tensor]:
         """Of the costs in each backward pass, `[paths, N]`."""

@@ -34,7 +34,7 @@ from pyg_ntm.evaluation.classes import FEWEST_CLASSES, Classes, colour_classes, 
 from pyg_ntm.evaluation.far_bounds import better_bounds
 from pyg_ntm.evaluation.gradients import Sampler
 from pyg_ntm.evaluation.residual import BLIND, Estimate, Evidence
-from pyg_ntm.evaluation.scales import BROKEN, take_stock
+from pyg_ntm.evaluation.scales import BROKEN, COST_DIGITS, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
 from pyg_ntm.evaluation.verdict import MARGIN, WORST, Verdict
 from pyg_ntm.graphs.laplacian import normalised_adjacency
@@ -56,6 +56,7 @@ _CURVATURE_DOUBT, _CURVATURE_SAMPLES = 0.05, 8  # the relative variance that cal
 _THINNED_SAMPLES, _THINNED_BRANCHES = 2400, 48  # with more of both, fewer branches are kept
 _EVENLY, _SPARE = 0.3, 1.3  # the share of samples spread evenly; the margin on their number
 _MOST_COLOURS = 32
+_ONE_BY_ONE = 4000  # players, up to whom each one's running cost may be differentiated by itself
 _FROM_OTHERS = 0.01  # the most noise that others in a class add to a sample, as a residual
 _CLEAR = 1.5  # standard errors below its limit, at which the mean needs no more evidence
 _EXACT = 0.25  # of a limit: at this standard error the estimate decides, however near it is
@@ -196,11 +197,10 @@ class _Test:
                 return evidence
         self._measure(evidence)
         goes_on = evidence.measured.all() and (self.everyone or not self._mean_fails(evidence))
-        if (
-            count < stepper.steps
-            and goes_on
-            and len(missing := np.setdiff1d(self._rough.steps, steps))
-        ):
+        missing = np.setdiff1d(
+            self._rough.steps if count < stepper.steps and goes_on else [], steps
+        )
+        if len(missing):
             evidence = evidence.widened(self._branches(missing))
             self._measure(evidence)
         return evidence
@@ -208,10 +208,8 @@ class _Test:
     def _prepare(self, steps: np.ndarray, is_large: bool) -> Branches:
         """Take the strategy's measure, and draw the first branches."""
         strategy, seed = self.strategy, self.seed
-        digits = {} if self.tol >= _FINEST_IN_FLOAT32 else {"cost_digits": 0.0}
-        distribution, scales = take_stock(
-            self.stepper, strategy, steps, seed, self.social, **digits
-        )
+        digits = COST_DIGITS * (self.tol >= _FINEST_IN_FLOAT32)
+        distribution, scales = take_stock(self.stepper, strategy, steps, seed, self.social, digits)
         if distribution.diverged > BROKEN:
             raise _BlownUp
         self.scales, self.stepper = scales, scales.stepper
@@ -279,6 +277,10 @@ class _Test:
         players = evidence.players[among]
         if rough and not classes.apart:
             return self._affordable(branches, samples, self._classes(players, classes.number, True))
+        shared = self.scales.coupled and not self.social and classes.number < len(players)
+        if rough and shared and len(players) <= _ONE_BY_ONE and not self.sampler.one_by_one:
+            self.sampler.one_by_one = True
+            return self._affordable(branches, samples, classes)
         # A branch's noise falls as 1 / samples, so their sum of squares is least with this `need`.
         # A quiet branch may not have met its rare paths yet, and gets some in any case.
         squares, noises = (part[:, among] for part in evidence.weighed(self.per_size))
@@ -391,10 +393,14 @@ class _Test:
         batch = (paths - 1) * batches // paths[-1]
         for part in np.split(rows, np.flatnonzero(np.diff(batch)) + 1)[::-1]:
             seed = seeds.derive(self.noise_seed, self.rounds, int(part[0]))
-            sums = sampler.sums(evidence.branches[part], evidence.samples[part], classes, seed)
+            branches, running = evidence.branches[part], None
+            sums = sampler.sums(branches, evidence.samples[part], classes, seed)
+            if sampler.one_by_one:
+                pairs = zip(branches.steps.tolist(), branches.x, strict=True)
+                running = torch.stack([sampler.running(*pair, classes.players) for pair in pairs])
             if (late := self._late()) and self.budget:  # a later round may have left samples out
                 return False
-            evidence.add(part, best_response_steps(sums, self.stepper.bounds_actions))
+            evidence.add(part, best_response_steps(sums, self.stepper.bounds_actions, running))
             self.work += self._work(evidence, part)
             if late:
                 break
@@ -430,9 +436,8 @@ class _Test:
         return colour_classes(self.scales, self._adjacency, players, number, apart or self.social)
 
     def _late(self) -> bool:
-        return self.deadline is not None and any(
-            self.ranks.gather(time.monotonic() > self.deadline)
-        )
+        late = time.monotonic() > (self.deadline or math.inf)
+        return self.deadline is not None and any(self.ranks.gather(late))
 
     def _verdict(self, complete: bool = True) -> Verdict:
         worst, value = self._worst(), self.own.value.clamp(min=0)

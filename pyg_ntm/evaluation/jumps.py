@@ -14,6 +14,7 @@ _MOST_SEGMENTS, _FEW_SEGMENTS = 128, 16  # at the first step, and at each that d
 _POINTS, _ORDER = 16, 4  # on a segment; differences of this order leave little of a smooth curve
 _ZOOMS, _LASTING = 10, 4  # a jump keeps half its height over the last few of these
 _NOTICED = 1e-3  # of how much a value varies
+_ROUNDING = 100  # times the precision
 _MISSED = 0.05  # the share of a change that a gradient may miss
 
 _JUMP = (
@@ -88,11 +89,17 @@ def _ends(
 def _distinct_steps(stepper: Stepper, ends: list[Tensor]) -> Iterator[tuple[int, int]]:
     """Each step at which the game is not as at the one before, and how many segments it gets."""
     last, few = dict[str, Tensor](), [end[:, :_FEW_SEGMENTS].flatten(0, 1) for end in ends]
+    changed = []
     for step in range(1 if stepper.endless else stepper.steps):
-        values = {name: v.nan_to_num(0) for name, v in _values(stepper, step, *few).items()}
-        if values.keys() != last.keys() or not all(v.equal(last[k]) for k, v in values.items()):
-            yield step, _FEW_SEGMENTS if last else _MOST_SEGMENTS
+        values = {name: v.nan_to_num(0, 0, 0) for name, v in _values(stepper, step, *few).items()}
+        changed.append(stepper.active.new_full((), values.keys() != last.keys()))
+        for name in values.keys() & last.keys():
+            # A GPU sums in no fixed order, so even the same call is repeated only up to rounding.
+            change = (values[name] - last[name]).abs()
+            changed[-1] |= (change > _ROUNDING * stepper.precision * last[name].abs().amax(0)).any()
         last = values
+    for step in torch.stack(changed).nonzero()[:, 0].tolist():
+        yield step, _FEW_SEGMENTS if step else _MOST_SEGMENTS
     if not stepper.endless:
         yield stepper.steps, _MOST_SEGMENTS
 
@@ -133,7 +140,7 @@ def _noticeable(stepper: Stepper, values: Tensor, ends: Tensor) -> Tensor:
     offset = (largest / (ends[0] - ends[1]).abs().amax(0)).nan_to_num(1, 1).median()
     # A drift is known only as a part of the next state.
     size = size + largest.flatten() if size.numel() == largest.numel() else size
-    return _NOTICED * varies + 100 * stepper.precision * (size + offset * varies) + 1e-30
+    return _NOTICED * varies + _ROUNDING * stepper.precision * (size + offset * varies) + 1e-30
 
 
 def _jump(line: Line, name: str, points: Tensor, values: Tensor, size: Tensor) -> int | None:
@@ -164,7 +171,7 @@ def _detached(line: Line, like: Tensor, precision: float) -> list[str]:
     for name, values in lines.items():
         below, _, above = values
         change = ((above - below) / (2 * width)).nan_to_num(0, 0, 0)
-        rounding = 100 * precision / width * above.abs().nan_to_num(0, 0, 0)
+        rounding = _ROUNDING * precision / width * above.abs().nan_to_num(0, 0, 0)
         # Each entry counts alike, in the direction in which it moves.
         weight = change.sign() / (change.abs().mean(0) + rounding + 1e-30)
         weight, slope = weight * (change.abs() > rounding), torch.zeros_like(middle)

@@ -9,11 +9,11 @@ from torch import Tensor
 from pyg_ntm.evaluation.branches import Displacement, survey
 from pyg_ntm.model.distribution import StateDistribution
 from pyg_ntm.model.stepper import Stepper, Strategy
-from pyg_ntm.runtime import memory
 
 BROKEN = 0.05  # the share of paths or rollouts that may leave the numbers
 _PROBED_STEPS, _PROBED_PATHS = 6, 64
 _CONDITION = 300  # how far float32's rounding may be amplified
+COST_DIGITS = 1e4  # times the cost at stake: a larger cost needs float64
 _OF_THE_LEVER = 0.1  # the unit of an action that hardly varies, as a share of its lever
 
 # What `Scales.action_size` allows. The first three are multiples of `Scales.at_stake`.
@@ -113,7 +113,7 @@ def take_stock(
     steps: np.ndarray,
     seed: int,
     social: bool = False,
-    cost_digits: float = 1e4,
+    cost_digits: float = COST_DIGITS,
 ) -> tuple[StateDistribution, Scales]:
     """Survey `strategy`, in float32 where rounding allows, since that is about twice as fast.
 
@@ -153,11 +153,7 @@ def measure_scales(
     distribution: StateDistribution, strategy: Strategy, seed: int, social: bool = False
 ) -> Scales:
     stepper, displace = distribution.stepper, Displacement(distribution, seed)
-    source, mean, lever = (
-        stepper.generator(seed),
-        distribution.action_mean,
-        distribution.action_scale,
-    )
+    source, mean = stepper.generator(seed), distribution.action_mean
     kept = np.array(sorted(set(distribution.states) - {stepper.steps}))
     spots = (np.arange(_PROBED_STEPS) + 0.5) / _PROBED_STEPS * stepper.steps
     probed = np.unique(kept[np.abs(kept[:, None] - spots).argmin(0)]).tolist()
@@ -182,9 +178,7 @@ def measure_scales(
     stake, by_state, pull, room = (torch.stack(p).nanmean(0) for p in zip(*found, strict=True))
     final = _variation(stepper.final_cost(displace.beside(stepper.steps, strategy, _PROBED_PATHS)))
     cost = (_span(stepper) * stake + stepper.decay**stepper.steps * final).nan_to_num(0, 0, 0)
-    with torch.enable_grad():
-        x = x[:2].clone().requires_grad_()
-        move = stepper.move(t, x, stepper.act(strategy, t, x))
+    two, three = (_saved_for_backward(stepper, strategy, t, x[:paths]) for paths in (2, 3))
     coupled, steers_noise, steers_others = felt.tolist()
     variance = distribution.action_spread.square()
     return Scales(
@@ -192,7 +186,7 @@ def measure_scales(
         cost.mean().expand_as(cost) if social else cost,
         mean,
         variance,
-        lever,
+        distribution.action_scale,
         pull.where((pull > 0) | (not steers_noise), torch.inf),
         room,
         by_state + final == 0,
@@ -200,8 +194,23 @@ def measure_scales(
         move.common is not None,
         steers_noise,
         steers_others,
-        3 + memory.held_by_autograd(*(part for part in move if part is not None)) / x.numel(),
+        3 + max(three - two, 0) / x[0].numel(),
     )
+
+
+@torch.enable_grad()
+def _saved_for_backward(stepper: Stepper, strategy: Strategy, t: float, x: Tensor) -> int:
+    """How many numbers a step's autograd graph holds."""
+    saved: list[Tensor] = []
+
+    def keep(tensor: Tensor) -> int:
+        saved.append(tensor.detach())
+        return len(saved) - 1
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, saved.__getitem__):
+        x = x.clone().requires_grad_()
+        stepper.move(t, x, stepper.act(strategy, t, x))
+    return sum({s.data_ptr(): s.numel() for s in saved if s.layout == torch.strided}.values())
 
 
 def _variation(cost: Tensor) -> Tensor:

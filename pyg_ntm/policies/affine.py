@@ -1,6 +1,5 @@
 """The strategy of an affine-quadratic game: one linear layer for each step."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -80,62 +79,12 @@ class AffinePolicy(InducedPolicy):
         return record, tensors | {"gain": self.gain, "offset": self.offset, "centre": self.centre}
 
 
-class DifferentiablePolicy(AffinePolicy):
-    """`policy`, plus a second affine layer whose weights are 0 and carry the derivatives.
-
-    Each knot's `changes` are its gains on the edges of `layer`, and then its offsets. Those edges
-    may be more than the policy's own, since a gain that is 0 can have a derivative.
-    """
-
-    def __init__(
-        self, policy: AffinePolicy, layer: EdgeSum, centres: Tensor, changes: Sequence[Tensor]
-    ) -> None:
-        vars(self).update(vars(policy))
-        self._wider, self._centres, self._changes = layer, centres, changes
-
-    def _at(self, knot: int, x: Tensor) -> Tensor:
-        action = super()._at(knot, x)
-        if not torch.is_grad_enabled():
-            return action
-        gain, offset = self._changes[knot].to(x).tensor_split([self._wider.edge_index.shape[1]])
-        apart = (x - self._centres[knot].to(x)[..., None]).flatten(0, 1)
-        return action + (_ZeroLayer.apply(apart, gain, self._wider) + offset[:, None]).view_as(
-            action
-        )
-
-
-class _ZeroLayer(torch.autograd.Function):
-    """`layer(x, weight)` for weights that are all 0. It keeps no message for the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, layer: EdgeSum) -> Tensor:
-        ctx.layer = layer
-        ctx.save_for_backward(x, weight)
-        return x.new_zeros(layer.size[1], x.shape[1])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None]:
-        x, weight = ctx.saved_tensors
-        if torch.is_grad_enabled():  # the derivative by x is 0, but has one by the weights
-            source, target = ctx.layer.edge_index.to(x.device, torch.long)
-            by_x = torch.zeros_like(x).index_add(0, source, weight[:, None] * grad[target])
-            return by_x, (grad[target] * x[source]).sum(1), None
-        with torch.enable_grad():
-            weight = weight.detach().contiguous().requires_grad_()
-            return (
-                None,
-                torch.autograd.grad(ctx.layer.fused(x, weight, False), weight, grad)[0],
-                None,
-            )
-
-
 def constant_policy(times: Times, action: Tensor, states: int) -> AffinePolicy:
     """The same `action` `[N, m]` at all times and states."""
     players, edges = len(action), torch.zeros(2, 0, dtype=torch.int32, device=action.device)
-    layer, times = (
+    layer, centre = (
         EdgeSum(edges, (players * states, action.numel())),
-        Times(times.h, times.steps, [0]),
+        action.new_zeros(1, players, states),
     )
-    return AffinePolicy(
-        times, layer, action.new_zeros(1, 0), action[None], action.new_zeros(1, players, states)
-    )
+    once = Times(times.h, times.steps, [0])
+    return AffinePolicy(once, layer, action.new_zeros(1, 0), action[None], centre)

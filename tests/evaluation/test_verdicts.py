@@ -127,14 +127,14 @@ def test_a_fault_at_one_step_is_found_and_dated(players, step):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_one_player_in_a_crowd_who_is_wrong_for_a_while_is_named(seed):
-    who, opens = np.random.default_rng(seed).integers([1000, 45])
-    odd = torch.arange(1000) == who
+    who, opens = np.random.default_rng(seed).integers([400, 45])
+    odd = torch.arange(400) == who
 
     def target(game, t, x):
         mean = game.neighbour_mean(x)
         return mean + (opens <= round(50 * t) < opens + 5) * odd * torch.sin(6 * mean)
 
-    game = Stated(lambda game, t, x, a: (a - target(game, t, x)) ** 2, nx.cycle_graph(1000))
+    game = Stated(lambda game, t, x, a: (a - target(game, t, x)) ** 2, nx.cycle_graph(400))
     found = verdict(game, lambda t, x: game.neighbour_mean(x), 50, seed)
     assert found.failing == [who]
     assert set(found.steps) <= set(range(opens, opens + 5))
@@ -332,3 +332,15 @@ def test_a_players_own_effect_on_a_mean_counts(players):
     assert verdict(game, strategy(0.0)).passed(TOL) == (players > 2)
     gap = nash_gap(game, strategy(1.2), [0, 1], steps=3, seed=0)
     assert (gap.gain > 4 * gap.stderr).all()
+
+
+def test_a_thousand_firms_who_each_move_the_price_are_judged():
+    def cost(game, t, x, a):
+        return a * (x - 1003 + 1000 * game.population_mean(a)) + a**2 / 2
+
+    def strategy(slope):
+        return lambda t, x: (1003 - x.mean(1, True)) / 1002 - slope * (x - x.mean(1, True))
+
+    game = Stated(cost, nx.empty_graph(1000))
+    assert verdict(game, strategy(1 / 2), 3).passed(TOL)
+    assert not verdict(game, strategy(0.7), 3).passed(TOL)

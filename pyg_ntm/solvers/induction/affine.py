@@ -153,6 +153,7 @@ class AffineSweep:
         follow: bool,
         basis: Tensor | None = None,
         matrices: bool = False,
+        dense: bool = False,
     ) -> None:
         require_memory(job, balls)
         self.job, self.guess, self.times = job, guess, grid_times(job)
@@ -160,16 +161,8 @@ class AffineSweep:
         self.noisy = structure.own_noise.any() | structure.common_noise.any()
         (self.state, self.state_scale), (self.action, self.action_scale) = _units(job, point, guess)
         basis = self.state.new_zeros(self.state.numel(), 0) if basis is None else basis
-        self.layout = layout = Layout(
-            stepper,
-            structure,
-            job.links,
-            balls.size,
-            balls.radius,
-            basis.shape[1],
-            matrices,
-            matrices and social,
-        )
+        sizes, dense = (balls.size, balls.radius, basis.shape[1]), dense or (matrices and social)
+        self.layout = layout = Layout(stepper, structure, job.links, *sizes, matrices, dense)
         self.layer, self.place = ball_edges(job, layout, stepper.m)
         threads.adapt(len(self.place) * 16)
         dtype = torch.float64 if layout.whole and layout.states <= _MOST_FLOAT64 else torch.float32

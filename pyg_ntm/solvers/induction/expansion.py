@@ -109,12 +109,13 @@ class Expander:
                 means = torch.cat([*results, 0 * moves[:1].T.expand(-1, count)], 1).diagonal()
         if not calls:
             return lambda z: self._outputs(t, z[:size]), moves.detach().T
-        rows = torch.autograd.grad(means, moves, torch.ones_like(means))[0].T
-        unit = rows.abs().sum(1, keepdim=True)
+        followed = torch.is_grad_enabled()
+        rows = torch.autograd.grad(means, moves, torch.ones_like(means), create_graph=followed)[0].T
+        means, unit = means if followed else means.detach(), rows.detach().abs().sum(1, True)
         unit, sizes = unit.where(unit > 0, 1.0), [result.shape[1] for result in results]
 
         def outputs(z: Tensor) -> Tensor:
-            given = (means.detach()[:, None] + unit * z[size:])[: sum(sizes)].split(sizes)
+            given = (means[:, None] + unit * z[size:])[: sum(sizes)].split(sizes)
             with self.stepper.recording_means(given=lambda k, true: given[k].T.reshape(true.shape)):
                 return self._outputs(t, z[:size])
 

@@ -10,6 +10,7 @@ substitution. A player's value and gains are kept on its ball. Both are in the e
 and in the states' distance from a centre, so that a ball leaves out little.
 """
 
+from collections import ChainMap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.induction.expansion import Expander, Model
 from pyg_ntm.solvers.induction.forms import Quadratic
 from pyg_ntm.solvers.induction.layout import Group, Map
-from pyg_ntm.solvers.induction.solvability import Conditions, unmet_condition
+from pyg_ntm.solvers.induction.solvability import unmet_condition
 
 UNBOUNDED, NONE, SEVERAL, INFINITE = "unbounded", "none", "several", "infinite"
 
@@ -44,6 +45,15 @@ class Trouble:
     kind: str
     step: int
     player: int
+
+
+class Conditions(NamedTuple):
+    """A group's action gradients, as linear forms in its stencil and in its next ball."""
+
+    by_stencil: Tensor  # [n, m, S]
+    by_next: Tensor  # [n, m, K]
+    constant: Tensor  # [n, m]
+    curvature: Tensor  # [n, m, m], in its own actions
 
 
 class Stage(NamedTuple):
@@ -278,11 +288,8 @@ class QuadraticSweep:
                 first = change
             elif done == 1:
                 self.damping = self.damping * (change.norm() <= first.norm())
-            elif done == _SLOW_ROUNDS and not self.social and self.ranks.size == 1:
-                steps = self.layout.tails(self.blocks(first))[:, -1]
-                player = unmet_condition(
-                    self.layout, stage.model, self.basis, stage.conditions, inverses, steps
-                )
+            elif done == _SLOW_ROUNDS and not self.social:
+                player = self._unmet(stage, inverses, first)
                 if player is not None:
                     self.trouble = self.trouble or Trouble(NONE, step, player)
                     break
@@ -292,6 +299,18 @@ class QuadraticSweep:
         valued = done == self._last_round
         self._last_round, gains = done, gains + self.damping * change
         return gains, values if valued else self.evaluate(stage._replace(conditions={}), gains)[1]
+
+    def _unmet(self, stage: Stage, inverses: dict[int, Tensor], change: Tensor) -> int | None:
+        """A player whose best-response step, in the store `change`, no actions bring to zero."""
+        mine = {
+            k: [(inverses[k] @ form).cpu() for form in (own.by_stencil, own.by_next)]
+            for k, own in stage.conditions.items()
+        }
+        forms = ChainMap(*self.ranks.gather(mine))
+        direct, later = zip(*(forms[k] for k in range(len(self.groups))), strict=True)
+        steps = self.layout.tails(self.blocks(change))[:, -1]
+        player = unmet_condition(self.layout, stage.model, self.basis, direct, later, steps)
+        return self.ranks.from_first(player)
 
     def _unsettled(self, gains: Tensor, change: Tensor) -> Tensor:
         """Whether the players together, or any one of them, would still change their gains.

@@ -5,7 +5,7 @@ for the means. Best responses that converge slowly cannot tell a hard system fro
 solution. Least squares can: it ends with a residual that no change of the actions reduces.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,27 +23,21 @@ _MOST_ITERATIONS = 5000
 _LEAST_SQUARES = 2  # how SciPy's LSMR says that it ended on a system with no solution
 
 
-class Conditions(NamedTuple):
-    """A group's action gradients, as linear forms in its stencil and in its next ball."""
-
-    by_stencil: Tensor  # [n, m, S]
-    by_next: Tensor  # [n, m, K]
-    constant: Tensor  # [n, m]
-    curvature: Tensor  # [n, m, m], in its own actions
-
-
 def unmet_condition(
     layout: Layout,
     model: Model,
     basis: Tensor,
-    conditions: dict[int, Conditions],
-    inverses: dict[int, Tensor],
+    by_stencil: Sequence[Tensor],
+    by_next: Sequence[Tensor],
     steps: Tensor,
 ) -> int | None:
-    """A player whose best-response step, among `steps` `[N m]`, no actions can bring to zero."""
+    """A player whose best-response step, among `steps` `[N m]`, no actions can bring to zero.
+
+    For each group, `by_stencil` and `by_next` say how its stencil and next ball change the steps.
+    """
     groups, size = layout.groups, layout.nothing + 1
 
-    def sparse(rows: list[Tensor], columns: list[Tensor], blocks: list[Tensor]) -> sp.csr_array:
+    def sparse(rows: list[Tensor], columns: list[Tensor], blocks: Sequence[Tensor]) -> sp.csr_array:
         row, column, place = (part.cpu() for part in layout.store(rows, columns, 0))
         values = torch.cat([block.flatten() for block in blocks]).cpu()[place].double()
         return sp.csr_array((values.numpy(), (row.numpy(), column.numpy())), shape=(size, size))
@@ -54,17 +48,15 @@ def unmet_condition(
         return operator(rows) @ operator(block.cpu().double().numpy())
 
     actions, stencils = [layout.own_actions(g) for g in groups], [g.stencil for g in groups]
-    direct = sparse(actions, stencils, [inverses[k] @ c.by_stencil for k, c in conditions.items()])
-    later = [inverses[k] @ mine.by_next for k, mine in conditions.items()]
+    direct = sparse(actions, stencils, by_stencil)
+    later = sparse(actions, [g.ball for g in groups], by_next)
     drift = sparse([layout.own_states(g) for g in groups], stencils, [p.drift for p in model.parts])
     chosen = operator(sp.eye_array(size, layout.actions, k=-layout.states))
     now = chosen + placed(layout.states + layout.actions, model.means[:, layout.states :])
     after, loadings = operator(drift) @ now, placed(0, basis)
     factors = placed(layout.probed, torch.eye(layout.factors, device=layout.device))
     after += (factors - loadings) @ loadings.T @ after / layout.states
-    system = chosen.T @ (
-        operator(direct) @ now + operator(sparse(actions, [g.ball for g in groups], later)) @ after
-    )
+    system = chosen.T @ (operator(direct) @ now + operator(later) @ after)
     wanted = steps.cpu().double().numpy()
     found, end = lsmr(system, wanted, atol=_SINGULAR, maxiter=_MOST_ITERATIONS)[:2]
     miss = np.abs(system @ found - wanted)

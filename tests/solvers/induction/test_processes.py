@@ -16,9 +16,13 @@ from pyg_ntm.games import LinearQuadratic
 
 SCRIPT = """
 import os, networkx as nx, torch
-from pyg_ntm import solve
+from pyg_ntm import DivergenceError, solve
 from pyg_ntm.games import LinearQuadratic
-from suite.games import Geared
+from suite.games import Geared, Plain
+
+class Outbidding(Plain):
+    def running_cost(self, t, x, action):
+        return (action - self.neighbour_mean(action) - 1) ** 2
 
 rank = int(os.environ["RANK"])
 sparse = solve(LinearQuadratic(nx.random_labeled_tree(150, seed=0)), steps=3, seed=0)
@@ -26,6 +30,11 @@ sparse.save(f"sparse{rank}")
 for size, objective in [(3, "nash"), (100, "nash"), (100, "social")]:
     found = solve(LinearQuadratic(nx.cycle_graph(size)), steps=3, objective=objective, seed=0)
     assert found.residual < 1e-5, (size, objective)
+try:
+    solve(Outbidding(nx.random_labeled_tree(150, seed=0), noise=0.5), steps=3, seed=0)
+    raise AssertionError("a game with no equilibrium was not refused")
+except DivergenceError as error:
+    assert "no equilibrium" in str(error)
 network = solve(Geared(nx.path_graph(3), horizon=0.3), steps=3, tol=0.01, seed=0)
 network.save(f"network{rank}")
 torch.save(network.strategy(0.1, torch.eye(3) / 2), f"actions{rank}")
