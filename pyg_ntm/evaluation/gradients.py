@@ -187,13 +187,10 @@ class Sampler:
                     ).cost
                     slopes.append(torch.autograd.grad(cost[own].sum(), actions)[0][own])
             found.append(torch.stack(slopes, -1))
-        slopes, unit = torch.cat(found), self.unit[players]
-        bends = (
-            (slopes[..., 1:] - slopes[..., :1]) * (unit / widths[players])[:, None]
-        ).nan_to_num(0, 0, 0)
-        return (
-            torch.cat([slopes[..., :1], bends], -1) * (unit * self.weight[players, None])[..., None]
-        )
+        plain, nudged = torch.cat(found).split([1, stepper.m], -1)
+        unit, weight = self.unit[players], self.weight[players, None]
+        bends = ((nudged - plain) * (unit / widths[players])[:, None]).nan_to_num(0, 0, 0)
+        return torch.cat([plain, bends], -1) * (unit * weight)[..., None]
 
 
 class _Rollouts:
