@@ -1,10 +1,9 @@
 """What exact answers share: each is of the continuous game or of an Euler grid."""
 
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.grid import DEFAULT_STEPS
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.runtime import checks
-
-_DEFAULT_STEPS = 50
 
 
 class ExactSolution(Solution):
@@ -15,7 +14,7 @@ class ExactSolution(Solution):
     """
 
     def __init__(self, game: Game, steps: int | None) -> None:
-        super().__init__(game, _DEFAULT_STEPS if steps is None else checks.count("steps", steps))
+        super().__init__(game, DEFAULT_STEPS if steps is None else checks.count("steps", steps))
         self.continuous = steps is None
 
     def __repr__(self) -> str:
