@@ -14,7 +14,6 @@ from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.probes import FARTHEST, reach
 from pyg_ntm.model.rollout import pull
-from pyg_ntm.model.scenarios import chunk_sizes
 from pyg_ntm.model.shapes import check_players, check_time
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, on_features, rollout
@@ -25,7 +24,7 @@ from pyg_ntm.runtime import memory
 from pyg_ntm.runtime.simd import LANES
 
 _REMEDY = "pass players= to ask for fewer rows"
-_MOST_PATHS = 2048
+_MOST_PATHS, _MOST_STATES = 2048, 2**18  # over which the mean is taken
 
 
 def _seen(game: Game, policy: Policy | InducedPolicy, rows: np.ndarray) -> sp.csr_array:
@@ -60,7 +59,8 @@ def mean_jacobian(
     n, outputs, inputs = game.num_players, game.action_dim or 1, game.state_dim or 1
     rows = np.arange(n) if players is None else check_players(players, game.names)
     step = round(min(t / solution.dt, solution.steps))
-    stepper, paths = stepper_of(solution, solution.steps), chunk_sizes(game, _MOST_PATHS)[0]
+    stepper = stepper_of(solution, solution.steps)
+    paths = min(_MOST_PATHS, LANES * max(1, _MOST_STATES // (n * inputs * LANES)))
     x, noise = stepper.initial(paths, 0), stepper.noise(paths, stepper.generator(0, "noise"))
     strategy = on_features(game, solution._act)
     with torch.no_grad():

@@ -48,15 +48,15 @@ def _independent_share(policy: NTMPolicy, classes: np.ndarray) -> np.ndarray:
 
 class Newton:
     def __init__(
-        self, policy: NTMPolicy, ranks: Ranks = ALONE, roughness: float = 1.0, caution: float = 16
+        self, policy: NTMPolicy, ranks: Ranks = ALONE, smooth: bool = False, caution: float = 16
     ) -> None:
         """Prepare `policy` to gather its Gram matrices.
 
         Args:
-            roughness: Scales the part of a common step that is not smooth in time.
+            smooth: Whether a common step is fitted at the knots only, and interpolated between.
             caution: How many made-up samples hold a class of few players near the pooled step.
         """
-        self.policy, self.ranks, self._roughness, self._caution = policy, ranks, roughness, caution
+        self.policy, self.ranks, self._smooth, self._caution = policy, ranks, smooth, caution
         self._common, self._own = policy.output_weights()
         shares = policy.knot_shares()
         self._masses, self._shares = shares.sum(0)[:, None], shares.double()
@@ -82,7 +82,7 @@ class Newton:
         usual = gram.mean(0, keepdim=True)
         usual = usual + _DIAGONAL * torch.diag_embed(usual.diagonal(dim1=-2, dim2=-1))
         independent = samples * self._independent[:, None, None]
-        caution = self._caution / self._roughness**1.5 / independent * usual
+        caution = self._caution / independent * usual
         return step + _solve(gram + caution, grad - gram @ step)
 
     def step_common(self, rate: float) -> Tensor:
@@ -94,17 +94,17 @@ class Newton:
         policy, players = self.policy, self._sizes.double()[:, None, None]
         assert policy.gram is not None and policy.common.grad is not None
         gram = (policy.gram + policy.gram.tril(-1).mT).double()
-        samples = gram[..., -1:, -1:]  # the constant feature counts them
+        # The constant feature counts the samples. A step at which no action matters has none.
+        samples = gram[..., -1:, -1:].clamp(min=1)
         gram = gram / samples
         grad = self._by_class(policy.common.grad[:, self._common]) / players
-        step = self._fit(gram, grad, samples)
-        if self._roughness < 1:
+        if self._smooth:
             # Pooling before the fit, not after it, keeps a step from overshooting at any time.
             pool = self._shares.t() / self._masses
             pooled = (torch.tensordot(pool, part, 1) for part in (gram, grad, samples))
-            step = torch.lerp(
-                torch.tensordot(self._shares, self._fit(*pooled), 1), step, self._roughness
-            )
+            step = torch.tensordot(self._shares, self._fit(*pooled), 1)
+        else:
+            step = self._fit(gram, grad, samples)
         weights = self._by_class(policy.common[:, self._common])
         moves, present = ((v * (gram @ v)).sum(2, keepdim=True) for v in (step, weights))
         longest = _TRUST_RADIUS * (present.clamp(min=1) / moves.clamp(min=_TINY)).sqrt()

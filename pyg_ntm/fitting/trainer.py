@@ -10,9 +10,10 @@ from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.ntm import NTMPolicy
 from pyg_ntm.runtime.distributed import ALONE, Ranks
 
-# What moves in a stage, and by which rule. The first five need an NTM.
+# What moves in a stage, and by which rule. The first six need an NTM.
 APPROACH = "approach"  # the common readout, by full Newton steps
 SETTLE = "settle"  # the common readout, averaging the Newton steps' noise away
+HIDDEN = "hidden"  # the common readout, and by Adam the common hidden weights
 OFFSETS = "offsets"  # the common readout, and a constant for each player
 READOUT = "readout"  # the common readout, and each player's own
 EVERYTHING = "everything"  # both readouts, and by Adam all hidden weights
@@ -26,11 +27,9 @@ _DECAY_FROM = 1 / 3  # of a stage, after which the rates fall linearly to zero
 # Fractions of a full Gauss-Newton step. The common and own readouts move at once towards the same
 # target, so together they take less than all of it.
 _APPROACH_RATE, _COMMON_RATE, _OWN_RATE = 0.9, 0.3, 0.6
-# Where actions scale the noise, a common step keeps this much of its part that is not smooth in
-# time: at first, and once each player's own readout moves.
-_EARLY_ROUGHNESS, _LATE_ROUGHNESS = 0.01, 0.2
-# The first rounds may be only a few steps long, too few to average a rare class's noise away.
-_EARLY_CAUTION = 128
+# Made-up samples that hold a class of few players near the pooled step: in the first stages, which
+# may be too short to average its noise away, and later. A noisy gradient takes more.
+_CAUTION, _NOISY_CAUTION = (128, 16), (16_000, 180)
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,7 @@ class Stage:
     iterations: int
     paths: int
     rate: float = 0.0  # Adam's, at the start of the stage
+    averaged: int = 0  # the earlier steps whose mean the stage goes on with
 
 
 class Trainer:
@@ -56,16 +56,13 @@ class Trainer:
             self._adam = Adam(policy, paper=stage.rule == PAPER, noisy=noisy)
             return
         assert isinstance(policy, NTMPolicy)
-        roughness = _LATE_ROUGHNESS if stage.rule in (READOUT, EVERYTHING) else _EARLY_ROUGHNESS
-        if noisy:
-            self._newton = Newton(policy, ranks, roughness)
-        elif stage.rule in (APPROACH, SETTLE):
-            self._newton = Newton(policy, ranks, caution=_EARLY_CAUTION)
-        else:
-            self._newton = Newton(policy, ranks)
-        if stage.rule == EVERYTHING:
+        is_late = stage.rule not in (APPROACH, SETTLE, OFFSETS)
+        caution = (_NOISY_CAUTION if noisy else _CAUTION)[is_late]
+        self._newton = Newton(policy, ranks, noisy, caution)
+        if stage.rule in (HIDDEN, EVERYTHING):
             common, own = policy.output_weights()
-            self._adam = Adam(policy, common=slice(common.start), own=slice(own.start))
+            own = slice(own.start if stage.rule == EVERYTHING else 0)
+            self._adam = Adam(policy, common=slice(common.start), own=own)
 
     def freeze(self) -> None:
         """Let the policy skip the work that this stage, with its present weights, does not need."""
@@ -76,7 +73,7 @@ class Trainer:
         policy = self.policy
         assert policy.common.grad is not None and policy.own.grad is not None
         parts = [policy.common.grad]
-        if self.stage.rule not in (APPROACH, SETTLE):
+        if self.stage.rule not in (APPROACH, SETTLE, HIDDEN):
             parts.append(policy.own.grad)
         if isinstance(policy, NTMPolicy) and policy.gram is not None:
             parts.append(policy.gram)
@@ -103,6 +100,7 @@ class Trainer:
             decay = min(1.0, (1 - position / self.stage.iterations) / (1 - _DECAY_FROM))
         if self._newton is not None:
             # Rates that fall as 1 / position make the weights a mean of the steps' noisy targets.
+            position += self.stage.averaged
             if rule == OFFSETS:
                 self._newton.step_offsets(2 / (position + 3))
             elif rule in (READOUT, EVERYTHING):

@@ -1,7 +1,7 @@
 """Refusing a job that cannot fit before it allocates, and reusing the memory of one that does."""
 
 import ctypes
-import mmap
+import functools
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,11 +10,9 @@ from pathlib import Path
 import psutil
 import torch
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # glibc's names for `mallopt`
 _LARGEST_REUSED = 2**25  # bytes: glibc's own limit
-_STEPS_BETWEEN_TRIMS = 16
 
 
 class MemoryRefusal(ValueError):
@@ -25,13 +23,28 @@ def available_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = psutil.virtual_memory().available
-    for path in _CGROUP_LIMITS:  # a container may be smaller than its host
-        try:
-            free = min(free, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return free
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(most - used.rss for most in _cgroup_limits())]
+    if psutil.LINUX:  # as set by `ulimit -v` and `ulimit -d`
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(most - taken)
+    return max(min(room), 0)
+
+
+@functools.cache
+def _cgroup_limits() -> list[int]:
+    """Those of a container or of a cluster's job, at every level, in both versions of cgroups."""
+    limits = []
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controller else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # no such file, or "max"
+                    limits.append(int(Path(f"{_CGROUPS}/{controller}{level}/{name}").read_text()))
+    return limits
 
 
 def require(needed: float, what: str, remedy: str, device: torch.device | str = "cpu") -> None:
@@ -42,30 +55,6 @@ def require(needed: float, what: str, remedy: str, device: torch.device | str = 
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB "
             f"is free: {remedy}"
         )
-
-
-def _is_large(block: int) -> bool:
-    return block >= _LARGEST_REUSED // 2 and platform.libc_ver()[0] == "glibc"
-
-
-def set_aside(x: torch.Tensor) -> torch.Tensor:
-    """`x`, or if it is large a copy outside the heap, where it would pin the gaps around it."""
-    if not x.is_cpu or not _is_large(x.nbytes):
-        return x
-    pages = mmap.mmap(-1, x.nbytes, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    with suppress(OSError):  # a kernel without huge pages
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    layout = torch.empty_like(x, device="meta").stride()
-    return torch.frombuffer(pages, dtype=x.dtype).as_strided(x.shape, layout).copy_(x)
-
-
-def return_gaps(x: torch.Tensor, step: int) -> None:
-    """Now and then in a rollout of states like `x`, give the heap's free pages back.
-
-    glibc cannot fit an aligned block into the gap that one of the same size left, so gaps add up.
-    """
-    if step % _STEPS_BETWEEN_TRIMS == 0 and x.is_cpu and _is_large(x.nbytes):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def trim() -> None:
@@ -81,7 +70,7 @@ def reusing_large_blocks(block: int) -> Iterator[None]:
     At a million players every temporary is that large, and mapping its pages anew takes longer than
     the arithmetic on it.
     """
-    if not _is_large(block):
+    if block < _LARGEST_REUSED // 2 or platform.libc_ver()[0] != "glibc":
         yield
         return
     libc = ctypes.CDLL(None)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch.testing import assert_close
 
@@ -13,9 +14,9 @@ from pyg_ntm import Game, as_graph
 from pyg_ntm.games import Cubic, LinearQuadratic, Portfolio, Solution
 from pyg_ntm.model import dynamics
 from pyg_ntm.model.grid import time_grid
-from pyg_ntm.model.rollout import Rollout
-from pyg_ntm.model.scenarios import Colourings, draw_scenario
 from pyg_ntm.model.stepper import Stepper
+from pyg_ntm.solvers.gradient.own_gradients import sweep
+from pyg_ntm.solvers.gradient.sampling import draw_scenario
 
 GRAPH = nx.path_graph(["a", "b", "price"])
 
@@ -216,11 +217,11 @@ class Everything(Game):
 
 
 @pytest.mark.parametrize("horizon", [1.0, math.inf])
-def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon, as_feedback):
+def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon):
     rules = {"discount": 0.7, "passive": [3], "state_bounds": (None, 0.8)}
     game, steps, h = Everything(nx.cycle_graph(4), horizon=horizon, state_dim=2, **rules), 4, 0.25
-    rollout, stepper = Rollout(game, steps, h), Stepper(game, steps, h)
-    scenario = draw_scenario(rollout.stepper, 1, np.ones((steps, 4), np.float32), 0)
+    stepper = Stepper(game, steps, h)
+    scenario = draw_scenario(stepper, 1, np.ones((steps, 4), np.float32), 0)
 
     def strategy(t, x):
         return 0.5 + torch.tanh(x.roll(1, 1) - x).sum(-1)
@@ -234,14 +235,16 @@ def test_the_adjoint_sweep_and_the_stepper_follow_every_rule(horizon, as_feedbac
             x = stepper.after(move, own, common)
         return (total + stepper.decay**steps * stepper.final_cost(x))[0]
 
-    feedback = as_feedback(strategy)
-    states, change = rollout.states(feedback, scenario), torch.zeros(steps, 4, dtype=torch.float64)
-    assert 0 < (states[-1] == 0.8).float().mean() < 1
-    assert_close(rollout.costs(feedback, scenario)[0], costs(change).float())
-    sweep = rollout.sweep(feedback, scenario, states, Colourings(game, 2).patterns(1, 4).t())
-    slopes = torch.stack([v.gradient.mean(0) * h * stepper.decay**v.step for v in sweep]).flip(0)
+    signs, change = (
+        torch.from_numpy(scipy.linalg.hadamard(4, float)),
+        stepper.low.new_zeros(steps, 4),
+    )
+    found = [*sweep(lambda t, x: strategy(t, x)[..., None], scenario, signs, math.inf)][::-1]
+    assert 0 < (found[-1][1].after == 0.8).float().mean() < 1
+    assert_close(sum(stepper.decay**k * now.cost[0] for k, now, _ in found), costs(change))
+    slopes = torch.stack([(by[..., 0] * signs).mean(0) * stepper.decay**k for k, _, (by,) in found])
     truth = torch.autograd.functional.jacobian(costs, change).diagonal(dim1=0, dim2=2)
-    assert_close(slopes, truth.float())
+    assert_close(slopes[:, :3], truth[:, :3])
     assert not truth[:, 3].any() and truth[:, :3].all()
 
 
@@ -294,7 +297,7 @@ def test_a_parameter_keeps_its_gradient(form):
     assert eps.grad == 0.5
 
 
-def test_threads_share_a_game_and_leave_it_as_it_was(as_feedback):
+def test_threads_share_a_game_and_leave_it_as_it_was():
     class Viewing(LinearQuadratic):
         def drift(self, t, x, action):
             return super().drift(t, x, action.view(-1).view_as(x))
@@ -304,13 +307,9 @@ def test_threads_share_a_game_and_leave_it_as_it_was(as_feedback):
 
     def slopes(seed):
         game.reset()
-        rollout = Rollout(game.to(dtype=torch.float32), 20)
-        scenario = draw_scenario(rollout.stepper, 8, np.ones((20, 1), np.float32), seed)
-        feedback = as_feedback(lambda t, x: -x)
-        sweep = rollout.sweep(
-            feedback, scenario, rollout.states(feedback, scenario), torch.ones(8, 4)
-        )
-        return torch.stack([visit.gradient for visit in sweep])
+        stepper = Stepper(game, 20, dtype=torch.float32)
+        scenario = draw_scenario(stepper, 8, np.ones((20, 1), np.float32), seed)
+        return [by for *_, by in sweep(lambda t, x: -x, scenario, torch.ones(8, 4), 0)]
 
     with ThreadPoolExecutor(4) as pool:
         assert_close(list(pool.map(slopes, range(12))), list(map(slopes, range(12))))

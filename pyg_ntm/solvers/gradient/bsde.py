@@ -18,28 +18,26 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.fitting.trainer import ADAM, EVERYTHING, Stage, Trainer
-from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.grid import period_start
-from pyg_ntm.model.probes import StateScales
-from pyg_ntm.model.rollout import like_actions
-from pyg_ntm.model.scenarios import Scenario
 from pyg_ntm.model.shapes import by_feature, check_result
+from pyg_ntm.model.stepper import Stepper, add_cost, on_features, rollout
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.runtime import seeds
-from pyg_ntm.solvers.gradient.bsde_networks import ValueGradients, build_initial_value
+from pyg_ntm.solvers.gradient.bsde_networks import ValueGradients, build_initial_value, like_actions
 from pyg_ntm.solvers.gradient.method import Job, Method
+from pyg_ntm.solvers.gradient.sampling import Scenario
 from pyg_ntm.solvers.gradient.schedules import Turn
+from pyg_ntm.solvers.gradient.survey import Survey
 
 # The network that follows the minimiser: its most knots, and how it trains if it is an NTM or not.
 _FOLLOWER_KNOTS = 12
 _FOLLOWER_RULES = {True: (EVERYTHING, 0.01), False: (ADAM, 0.02)}
 
 
-def check_game(game: Game, scales: StateScales) -> None:
+def check_game(stepper: Stepper, survey: Survey) -> None:
     """Refuse a game that Deep BSDE cannot solve."""
-    name, x = type(game).__name__, scales.sample.to(game._working_dtype(torch.float32))
-    if scales.controls_volatility:
+    game, name = stepper.game, type(stepper.game).__name__
+    if survey.structure.controls_noise:
         raise ValueError(
             f"method='bsde' needs noise that the players do not control, but {name}'s volatility "
             "depends on the action: use method='dp'"
@@ -49,12 +47,10 @@ def check_game(game: Game, scales: StateScales) -> None:
             f"method='bsde' needs {name} to define hamiltonian_minimizer(t, x, gradient): "
             "define it, or use method='dp'"
         )
-    shape = (len(x), *game.action_shape)
-    action = check_result(
-        f"{name}.hamiltonian_minimizer", lambda: game.hamiltonian_minimizer(0.0, x, 0 * x), shape
-    )
-    middle = period_start(game, game.horizon / 2)
-    if (x.new_ones(x.shape) * game.volatility(middle, x, action)).eq(0).all(0).any():
+    _, x, action = stepper.arguments(0.0, survey.sample, stepper.idle(0.0, survey.sample))
+    label = f"{name}.hamiltonian_minimizer"
+    check_result(label, lambda: game.hamiltonian_minimizer(0.0, x, 0 * x), action.shape)
+    if not survey.structure.own_noise.all():
         raise ValueError(
             f"method='bsde' learns from each state's own noise, but {name}'s volatility is zero "
             "for some: use method='dp'"
@@ -78,7 +74,9 @@ class DeepBSDE(Method):
         if self.job.settings.paper:
             return
         scenario, _ = next(self.job.sampler.chunks(64, seed, signed=False))
-        costs = self.job.rollout.costs(self.policy, scenario)
+        stepper, costs = self.job.stepper, scenario.x0.new_zeros(())
+        for step in rollout(stepper, self.policy.as_strategy(), scenario.x0, scenario.noise):
+            costs = add_cost(stepper, costs, step)
         sizes = torch.stack([costs.square().mean(), costs.var(0).mean()])
         self.job.ranks.add_up(sizes)
         size, spread = (sizes / self.job.ranks.size).sqrt().clamp(min=1e-30)
@@ -103,54 +101,51 @@ class DeepBSDE(Method):
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
         for network in self.networks.values():
             network.zero_grad()
-        chunks = list(self.turns(self.policy, None, stage, turn, seeds.derive(seed, "bsde")))
-        paths = sum(len(movers) for _, _, movers in chunks) * self.job.ranks.size
+        chunks = list(self.turns(stage, turn, seeds.derive(seed, "bsde")))
+        paths = sum(len(movers) for _, movers in chunks) * self.job.ranks.size
         self._states = []
         with torch.no_grad():
-            costs = [self._learn_from(scenario, movers, paths) for _, scenario, movers in chunks]
+            costs = [self._learn_from(scenario, movers, paths) for scenario, movers in chunks]
         return torch.stack(costs).sum() / paths
 
     def _minimiser(self, t: float, x: Tensor, gradients: Tensor) -> Tensor:
-        at = (v.to(self.job.rollout.stepper.game_dtype) for v in (x, self.gradients.own(gradients)))
+        at = (v.to(self.job.stepper.game_dtype) for v in (x, self.gradients.own(gradients)))
         return self.game.hamiltonian_minimizer(t, *at).to(x.dtype)
 
     def _learn_from(self, scenario: Scenario, movers: Tensor, paths: int) -> Tensor:
-        rollout, h = self.job.rollout, self.job.rollout.h
-        stepper, x = rollout.stepper, rollout.as_states(scenario.x0)
-        value, to_initial_value = self.initial_value.linearize(0.0, x)
-        cost, states, noises = torch.zeros_like(value), [], []
-        for step in range(rollout.steps):
-            t, (own, common) = step * h, scenario.noise(step)
+        stepper, gradients = self.job.stepper, scenario.x0.new_empty(0)
+
+        def act(t: float, x: Tensor) -> Tensor:
+            nonlocal gradients
             gradients = self.gradients.policy(t, x)
             action = self._minimiser(t, x, gradients)
             self._follow(t, x, action, paths)
-            if self.frozen is not None:
-                before = self._minimiser(t, x, self.frozen(t, x))
-                action = torch.lerp(before, action, like_actions(movers, action))
-            move = stepper.move(t, by_feature(x), by_feature(dynamics.clip(action, rollout.limits)))
-            own_noise = own * (0.0 if move.own is None else move.own)
-            noise = rollout.as_states(torch.cat([own_noise, h**0.5 * common], 1))
-            states.append(x)
-            noises.append(noise)
-            value = value + self.gradients.martingale(gradients, noise)
-            cost += move.cost
-            x = rollout.as_states(stepper.after(move, own, common))
-        cost = cost + stepper.final_cost(by_feature(x))
-        mismatch = (
-            (value - cost).float() * movers * (2 / paths) / self.initial_value.output_scale**2
-        )
+            if self.frozen is None:
+                return action
+            before = self._minimiser(t, x, self.frozen(t, x))
+            return action.where(like_actions(movers > 0, action), before)
+
+        value, to_initial_value = self.initial_value.linearize(0.0, self.in_game_shape(scenario.x0))
+        cost, states, noises = torch.zeros_like(value), [], []
+        for step in rollout(stepper, on_features(self.game, act), scenario.x0, scenario.noise):
+            own, common = scenario.noise(step.number)
+            own = own * (0.0 if step.move.own is None else step.move.own)
+            states.append(self.in_game_shape(step.x))
+            noises.append(self.in_game_shape(torch.cat([own, stepper.h**0.5 * common], 1)))
+            value = value + self.gradients.martingale(gradients, noises[-1])
+            cost = add_cost(stepper, cost, step)
+        mismatch = (value - cost) * movers * (2 / paths) / self.initial_value.output_scale**2
         to_initial_value(mismatch, mismatch)
-        for step, (visited, noise) in enumerate(zip(states, noises, strict=True)):
+        for number, (x, noise) in enumerate(zip(states, noises, strict=True)):
             cotangent = self.gradients.cotangent(mismatch, noise)
-            self.gradients.policy.linearize(step * h, visited)[1](cotangent, cotangent)
+            self.gradients.policy.linearize(number * stepper.h, x)[1](cotangent, cotangent)
         self._states = self._states or [states[knot] for knot in self.policy.frame.knots]
         return cost.mean(1).sum()
 
     def _follow(self, t: float, x: Tensor, target: Tensor, paths: int) -> None:
         """Add the gradient of the action network's distance from the minimiser."""
         action, pullback = self.policy.linearize(t, x)
-        limits = self.job.rollout.limits
-        # Beyond the same bound, the two agree.
-        apart = dynamics.clip(action, limits) != dynamics.clip(target, limits)
+        mine, theirs = (self.job.stepper.clip(t, x, by_feature(a)) for a in (action, target))
+        apart = (mine != theirs).view(action.shape)  # beyond the same bound, the two agree
         residual = (action - target) * apart / (paths * self.policy.output_scale**2)
         pullback(residual, residual)

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import couplings
-from pyg_ntm.model import dynamics
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.rollout import like_actions
 from pyg_ntm.nn.fused import wiring
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy, closed_adjacency
 from pyg_ntm.policies.base import Policy
@@ -20,9 +18,8 @@ from pyg_ntm.runtime import memory, seeds
 from pyg_ntm.solvers.gradient.method import Job
 
 
-def _has_common_noise(game: Game) -> bool:
-    x = dynamics.draw_initial(game, 2, 0, game._working_dtype(torch.float32))
-    return game.common_volatility(0.0, x, x.new_zeros(2, *game.action_shape)) is not None
+def like_actions(per_player: Tensor, action: Tensor) -> Tensor:
+    return per_player if action.dim() == 2 else per_player[..., None]
 
 
 class ValueGradients:
@@ -33,12 +30,13 @@ class ValueGradients:
     """
 
     def __init__(self, job: Job, architecture: Architecture) -> None:
-        game = job.rollout.game
-        n, common = game.num_players, _has_common_noise(game)
+        game = job.stepper.game
+        at = job.stepper.arguments(0.0, job.survey.sample, job.stepper.idle(0.0, job.survey.sample))
+        n, common = game.num_players, game.common_volatility(*at) is not None
         everyone, readout, outputs = np.arange(n), None, 1
         if architecture.kind == "fnn":
             outputs = n + common
-            memory.require(200.0 * n * n * job.rollout.steps, "Deep BSDE", "use policy='ntm'")
+            memory.require(200.0 * n * n * job.stepper.steps, "Deep BSDE", "use policy='ntm'")
             players, sources = np.divmod(np.arange(n * outputs), outputs)
             rows, weights, own = (
                 np.arange(n * outputs),
@@ -46,9 +44,9 @@ class ValueGradients:
                 everyone * (outputs + 1),
             )
         else:
-            pairs = couplings(normalised_adjacency(game.graph), job.reach).tocoo()
+            pairs = couplings(normalised_adjacency(game.graph), job.survey.reach).tocoo()
             if architecture.paper:
-                memory.require(200.0 * n * n * job.rollout.steps, "Deep BSDE", "leave out preset")
+                memory.require(200.0 * n * n * job.stepper.steps, "Deep BSDE", "leave out preset")
                 pairs = sp.coo_array(1 - np.eye(n))
             shared = everyone[: n * common]
             players = np.concatenate([everyone, pairs.row, shared])
@@ -64,7 +62,7 @@ class ValueGradients:
                     players * outputs + (sources != players) + (sources == n),
                 )
                 weights = np.concatenate([np.ones(n), pairs.data, np.ones(len(shared))])
-        frame = action_frame(game, job.rollout.steps, architecture.knots)
+        frame = action_frame(game, job.stepper.steps, architecture.knots)
         self.policy = build_policy(
             game.graph,
             dataclasses.replace(frame, out_features=game.state_dim),
@@ -140,7 +138,7 @@ def _vector_readout(
 
 def build_initial_value(job: Job, architecture: Architecture) -> Policy:
     """Each player's value at time 0: the paper's network for the paper's policies, else an NTM."""
-    game, seed = job.rollout.game, seeds.derive(job.seed, "value")
+    game, seed = job.stepper.game, seeds.derive(job.seed, "value")
     frame = dataclasses.replace(action_frame(game, 1, 1), out_features=None)
     if architecture.paper or architecture.kind == "fnn":
         sizes = {"depth": 3, "width": 32, "direct": not architecture.paper}

@@ -5,20 +5,16 @@ the change in its own gradient is correlated with that sign. So two rollouts ser
 all steps.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyg_ntm.model import dynamics
-from pyg_ntm.model.feedback import Nudged
-from pyg_ntm.model.rollout import Feedback, Rollout
-from pyg_ntm.model.scenarios import Scenario
-from pyg_ntm.model.shapes import by_feature
-from pyg_ntm.runtime import seeds
-from pyg_ntm.runtime.distributed import ALONE, Ranks
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.solvers.gradient.own_gradients import sweep
+from pyg_ntm.solvers.gradient.sampling import Scenario
 
 _NUDGE = 0.2  # of the typical action
 _LEAST_EFFECT = 0.05  # of a nudge; less gets through where the action lies at a bound
@@ -28,17 +24,8 @@ _SKIP = 7  # players between two steps' windows on the pool of signs, which keep
 _TINY = 1e-30
 
 
-class Batch(NamedTuple):
-    """A rollout's strategy and randomness. Players whose sign is zero take no part."""
-
-    feedback: Feedback
-    scenario: Scenario
-    signs: Tensor
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """The second derivative, as a factor `[steps, features]` times one `[N, features]`.
+class Curvature(NamedTuple):
+    """The second derivative for a unit of time: `[steps, features]` times `[N, features]`.
 
     An action gradient divided by it is the step to the best response, with its sign changed.
     """
@@ -46,38 +33,34 @@ class Curvature:
     by_step: Tensor
     by_player: Tensor
 
-    def newton_step(self, factor: Tensor) -> Callable[[int, Tensor], Tensor]:
-        """Maps a step's gradients to `factor * gradient / curvature`. `factor` is by feature."""
-        by_step, by_player = (factor / self.by_step).unbind(), 1 / self.by_player
-        flat = by_player[:, 0]
-        return lambda step, gradient: (
-            gradient * (by_step[step] * (flat if gradient.dim() == 2 else by_player))
-        )
-
 
 def measure_curvature(
-    rollout: Rollout, batches: Iterable[Batch], typical: Tensor, seed: int, ranks: Ranks = ALONE
+    stepper: Stepper,
+    strategy: Strategy,
+    chunks: Iterable[tuple[Scenario, Tensor]],
+    bulk: float,
+    typical: Tensor,
+    seed: int,
+    ranks: Ranks,
 ) -> Curvature:
     """`typical` is the size of each component of an action."""
-    game, features = rollout.game, len(typical)
     # Sums of: the response on each half of the paths, the nudge that took effect, the gradient's
     # square, and a count.
-    by_step = typical.new_zeros(rollout.steps, 5, features, dtype=torch.float64)
-    by_player = typical.new_zeros(5, game.num_players, features, dtype=torch.float64)
-    for index, (feedback, scenario, signs) in enumerate(batches):
-        active = signs.abs()[..., None]
-        nudges = _Nudges(rollout, active, _NUDGE * typical, seeds.derive(seed, ranks.rank, index))
-        count = active.sum(0).expand(-1, features)
+    by_step = typical.new_zeros(stepper.steps, 5, stepper.m, dtype=torch.float64)
+    by_player = typical.new_zeros(5, stepper.players, stepper.m, dtype=torch.float64)
+    for index, (scenario, signs) in enumerate(chunks):
+        source = stepper.generator(seed, ranks.rank, index)
+        nudged = _Nudged(stepper, strategy, len(signs), _NUDGE * typical, source)
+        count, own = signs.abs().sum(0)[:, None].expand(-1, stepper.m), signs[..., None] / stepper.h
         # The sums are linear, so the two rollouts need not be in memory together.
-        for side, strategy in ((-1, feedback), (1, Nudged(feedback, nudges))):
-            states = rollout.states(strategy, scenario)
-            for step, action, gradient, _ in rollout.sweep(strategy, scenario, states, signs):
-                direction = nudges.direction(step)
-                response = by_feature(gradient) * direction
+        for side, played in ((-1, strategy), (1, nudged)):
+            for step, now, (gradient,) in sweep(played, scenario, signs, bulk):
+                direction, gradient = nudged.direction(step), gradient * own
+                response = gradient * direction
                 whole, half = side * response.sum(0), side * response[::2].sum(0)
-                effect = side * (by_feature(action) * direction).sum(0)
+                effect = side * (now.action.detach() * direction).sum(0)
                 once = count * (side < 0)
-                size = by_feature(gradient)[0].square() * once
+                size = gradient[0].square() * once
                 sums = torch.stack([half, whole - half, effect, size, once]).double()
                 by_step[step] += sums.sum(1)
                 by_player += sums
@@ -105,25 +88,26 @@ def _ratio(sums: Tensor, typical: Tensor, overall: Tensor) -> Tensor:
     return torch.maximum(torch.where(known, ratio, overall), floor)
 
 
-class _Nudges:
-    """Random signs for every step, path and action, cut from one short pool."""
+class _Nudged:
+    """A strategy plus random signs for every step, path and action, cut from one short pool."""
 
-    def __init__(self, rollout: Rollout, active: Tensor, size: Tensor, seed: int) -> None:
-        self._rollout, self._size = rollout, size
-        self._active = None if active.is_cpu and active.all() else active
-        self._shape = (active.shape[1], len(size), len(active))
-        self._length = active.shape[0] * active.shape[1] * len(size)
-        self._stride = _SKIP * (len(active) * len(size) + 1)
-        pool = size.new_empty(self._length + rollout.steps * self._stride)
-        self._pool = pool.bernoulli_(0.5, generator=seeds.generator(seed, size.device)) * 2 - 1
+    def __init__(
+        self, stepper: Stepper, base: Strategy, paths: int, size: Tensor, source: torch.Generator
+    ) -> None:
+        self._stepper, self._base, self._size = stepper, base, size
+        self._shape = (stepper.players, stepper.m, paths)
+        self._length = paths * stepper.players * stepper.m
+        self._stride = _SKIP * (paths * stepper.m + 1)
+        pool = size.new_empty(self._length + stepper.steps * self._stride)
+        self._pool = pool.bernoulli_(0.5, generator=source) * 2 - 1
 
     def direction(self, step: int) -> Tensor:
         start = step * self._stride
-        signs = self._pool[start : start + self._length].view(self._shape).permute(2, 0, 1)
-        return signs if self._active is None else signs * self._active
+        return self._pool[start : start + self._length].view(self._shape).permute(2, 0, 1)
 
-    def __call__(self, t: float, action: Tensor) -> Tensor:
-        nudge = self.direction(round(t / self._rollout.h)) * self._size
-        nudge = nudge if action.dim() == 3 else nudge[..., 0]
-        limits = self._rollout.limits
-        return nudge if limits is None else nudge * (dynamics.clip(action, limits) == action)
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        stepper, action = self._stepper, self._base(t, x)
+        nudge = self.direction(round(t / stepper.h)) * self._size
+        if stepper.bounds_actions:
+            nudge = nudge * (stepper.clip(t, x, action) == action)
+        return action + nudge

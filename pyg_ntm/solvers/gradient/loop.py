@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from pyg_ntm.equilibrium.result import Equilibrium, Outcome
@@ -17,11 +18,9 @@ from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.evaluation.verdict import Verdict
 from pyg_ntm.model.game import Game
-from pyg_ntm.model.probes import StateScales, game_reach, measure_scales
-from pyg_ntm.model.rollout import Rollout
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.modules import Factory
-from pyg_ntm.runtime import seeds, threads
+from pyg_ntm.runtime import memory, seeds, threads
 from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers import diagnosis
 from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
@@ -31,15 +30,17 @@ from pyg_ntm.solvers.gradient.bsde import DeepBSDE
 from pyg_ntm.solvers.gradient.dp import DirectParameterisation
 from pyg_ntm.solvers.gradient.method import Job
 from pyg_ntm.solvers.gradient.rounds import Rounds, default_architecture
-from pyg_ntm.solvers.gradient.sampling import Sampler
+from pyg_ntm.solvers.gradient.sampling import Sampler, chunk_sizes
 from pyg_ntm.solvers.gradient.schedules import Schedule
+from pyg_ntm.solvers.gradient.survey import survey
 from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.settings import Settings
 
 _METHODS = {"dp": DirectParameterisation, "bsde": DeepBSDE}
-_AIM = 0.5  # of the tolerance: training goes on to here while it helps
+_AIM = 0.5  # of the tolerance: training goes on to here while that helps, and takes little
 _GAIN = 0.75  # what a round must bring the residual down to, once every weight moves
 _MOST_DOUBLINGS = 3  # once every weight moves
+_WORKING_STATES = 100  # tensors like a chunk's states that a step and its test hold, about
 _WORK_FOR_A_FULL_TEST = 1e7  # states that the training has advanced by a step
 _LEAST_EFFORT, _MOST_EFFORT = 0.1, 2  # of a full test; the least is for a training of fixed length
 
@@ -71,34 +72,42 @@ def descend(
     reporter: Reporter,
 ) -> Equilibrium:
     """Solve `game` by one of the gradient methods."""
-    rollout = Rollout(game, settings.steps)
-    if settings.policy != "fnn" and rollout.stepper.groups is not None:
+    stepper = Stepper(game, settings.steps, dtype=torch.float32)
+    _require_memory(stepper, settings)
+    found = survey(stepper, seeds.derive(seed, "survey"))
+    if settings.policy != "fnn" and found.structure.means:
         raise ValueError(
             f"policy={settings.policy!r} sees only along the graph, and so cannot follow "
             "population_mean: use policy='fnn', or the default method, induction"
         )
-    sizes = measure_scales(rollout, seeds.derive(seed, "survey"))
     if settings.method == "bsde":
-        bsde.check_game(rollout.game, sizes)
-    reach = game_reach(rollout.game, sizes.sample)
-    sampler = Sampler(rollout, settings, reach, sizes.controls_volatility, ranks)
-    job = Job(rollout, settings, sampler, reach, seed, ranks, fused, factory)
-    return Descent(game, job, sizes, checkpoint, reporter).run()
+        bsde.check_game(stepper, found)
+    sampler = Sampler(stepper, found.reach, found.structure.controls_noise, settings.paper, ranks)
+    job = Job(stepper, settings, sampler, found, seed, ranks, fused, factory)
+    return Descent(game, job, checkpoint, reporter).run()
+
+
+def _require_memory(stepper: Stepper, settings: Settings) -> None:
+    """Paths come in chunks, so their number does not count. A network checks its own weights."""
+    states = stepper.players * stepper.d
+    chunk = stepper.dtype.itemsize * states * max(chunk_sizes(states, settings.paths or 1024))
+    memory.require(
+        chunk * (stepper.steps + _WORKING_STATES),
+        f"method={settings.method!r} on {stepper.players:,} players in {stepper.steps:,} steps",
+        "lower steps" if stepper.steps > _WORKING_STATES else "use fewer players, or more memory",
+        stepper.device,
+    )
 
 
 class Descent:
-    def __init__(
-        self, game: Game, job: Job, sizes: StateScales, checkpoint: Checkpoint, reporter: Reporter
-    ) -> None:
+    def __init__(self, game: Game, job: Job, checkpoint: Checkpoint, reporter: Reporter) -> None:
         self.game, self.job, self.checkpoint, self.reporter = game, job, checkpoint, reporter
         self.stepper = Stepper(game, job.settings.steps)
         self.schedule = Schedule(job.settings, game.num_players, job.seed)
-        self.rounds = Rounds(game, job.settings, self.schedule, sizes.controls_volatility)
+        self.rounds = Rounds(game, job.settings, self.schedule, job.survey.structure)
         self.progress = Progress()
         self.best: Best | None = None
-        if not sizes.scale.isfinite().all():
-            raise self._blown_up()
-        architecture = default_architecture(game, job.settings, job.reach)
+        architecture = default_architecture(game, job.settings, job.survey.reach)
         saved = checkpoint.training()
         if saved and self.rounds.newton:
             architecture = checkpoint.architecture()
@@ -108,7 +117,7 @@ class Descent:
             checkpoint.forget()
         else:
             if not job.settings.paper:
-                self.method.set_scales(sizes.center, sizes.scale, sizes.action)
+                self.method.set_scales()
             self.method.prepare(self._key("curvature"))
             self.method.begin(self.rounds.stage(0))
 
@@ -168,7 +177,8 @@ class Descent:
                     verdict, {k: v.clone() for k, v in self.method.policy.tensors().items()}
                 )
         after = Progress(progress.round + (not done), 0, done, history)
-        if progress.early and is_tested and not done:  # it was too early, so the round goes on
+        # The test was too early, so the round goes on, unless no affine strategy can pass.
+        if progress.early and is_tested and not done and self.job.survey.structure.quadratic:
             after = Progress(progress.round, progress.position, False, history)
         with uninterrupted():
             self.best, self.progress = best, after
@@ -199,7 +209,8 @@ class Descent:
 
     def _is_last(self, verdict: Verdict) -> bool:
         tol, before = self.job.settings.tol, self.best and self.best.verdict
-        if self.rounds.fixed or (verdict.passed(tol) and verdict.value <= _AIM * tol):
+        aim = _AIM if self.rounds.is_short(self.progress.round + 1) else 1
+        if self.rounds.fixed or (verdict.passed(tol) and verdict.value <= aim * tol):
             return True
         if before is None:
             return False
@@ -219,7 +230,7 @@ class Descent:
         return DivergenceError(message)
 
     def _advice(self) -> str:
-        architecture, reach = self.method.architecture, max(self.job.reach, 1)
+        architecture, reach = self.method.architecture, max(self.job.survey.reach, 1)
         sees = self.method.policy.reach or math.inf
         if sees < reach or (sees < 2 * reach and not self.rounds.fixed):
             return (

@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.fitting.trainer import Stage, Trainer
-from pyg_ntm.model.feedback import Deviating
-from pyg_ntm.model.rollout import Feedback, Rollout
-from pyg_ntm.model.scenarios import Scenario
+from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.policies.architecture import Architecture, action_frame, build_policy
 from pyg_ntm.policies.base import Policy
 from pyg_ntm.policies.modules import Factory
 from pyg_ntm.runtime import seeds
 from pyg_ntm.runtime.distributed import Ranks
-from pyg_ntm.solvers.gradient.sampling import Sampler
+from pyg_ntm.solvers.gradient.sampling import Sampler, Scenario
 from pyg_ntm.solvers.gradient.schedules import Turn
+from pyg_ntm.solvers.gradient.survey import Survey
 from pyg_ntm.solvers.settings import Settings
 
 
@@ -24,10 +23,10 @@ from pyg_ntm.solvers.settings import Settings
 class Job:
     """What stays the same for a whole solve."""
 
-    rollout: Rollout
+    stepper: Stepper  # in float32, as the policies are
     settings: Settings
     sampler: Sampler
-    reach: int  # how many hops away the states are that enter a player's dynamics and costs
+    survey: Survey
     seed: int
     ranks: Ranks
     fused: bool
@@ -38,7 +37,7 @@ class Method:
     """`gradient` changes nothing that is saved, so it may be interrupted; `update` may not."""
 
     def __init__(self, job: Job, architecture: Architecture) -> None:
-        self.job, self.game = job, job.rollout.game
+        self.job, self.game = job, job.stepper.game
         self.architecture = self.action_architecture(architecture)
         self.policy = self.build_actions()
         self.networks: dict[str, Policy] = {"policy": self.policy}
@@ -51,17 +50,21 @@ class Method:
 
     def build_actions(self) -> Policy:
         job = self.job
-        frame = action_frame(self.game, job.rollout.steps, self.architecture.knots)
+        frame = action_frame(self.game, job.stepper.steps, self.architecture.knots)
         seed = seeds.derive(job.seed, "weights")
         return build_policy(
             self.game.graph, frame, self.architecture, seed, fused=job.fused, factory=job.factory
         )
 
-    def set_scales(self, center: Tensor, scale: Tensor, action: Tensor) -> None:
+    def in_game_shape(self, x: Tensor) -> Tensor:
+        """States `[paths, N, d]` as the networks take them."""
+        return x if self.game.state_dim else x.squeeze(-1)
+
+    def set_scales(self) -> None:
         for network in self.networks.values():
-            network.center.copy_(center)
-            network.scale.copy_(scale)
-        self.policy.output_scale.copy_(action)
+            network.center.copy_(self.job.survey.center)
+            network.scale.copy_(self.job.survey.scale)
+        self.policy.output_scale.copy_(self.job.survey.action)
 
     def prepare(self, seed: int) -> None:
         """Measure what the first gradient step needs."""
@@ -72,7 +75,7 @@ class Method:
 
     def begin(self, stage: Stage) -> None:
         self.trainers = {}  # frees the old moments first
-        noisy = self.job.sampler.controls_volatility
+        noisy = self.job.sampler.noisy
         self.trainers = {"policy": Trainer(self.policy, stage, self.job.ranks, noisy)}
 
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
@@ -92,15 +95,12 @@ class Method:
         """In simultaneous play, fix the strategies that this round responds to."""
         raise NotImplementedError
 
-    def turns(
-        self, learner: Feedback, rest: Feedback | None, stage: Stage, turn: Turn, seed: int
-    ) -> Iterator[tuple[Feedback, Scenario, Tensor]]:
+    def turns(self, stage: Stage, turn: Turn, seed: int) -> Iterator[tuple[Scenario, Tensor]]:
         """Chunks for a gradient step. The signs are zero for players who do not move on a path."""
         schedule, players = self.job.settings.schedule, self.game.num_players
         if schedule == "joint":
             signed = self.job.settings.method == "dp" and not self.job.settings.social
-            for scenario, signs in self.job.sampler.chunks(stage.paths, seed, signed=signed):
-                yield learner, scenario, signs
+            yield from self.job.sampler.chunks(stage.paths, seed, signed=signed)
             return
         everyone = torch.arange(players, device=self.game.device)
         each, done = self.job.sampler.share(stage.paths), 0
@@ -108,11 +108,8 @@ class Method:
         for scenario, ones in self.job.sampler.chunks(paths, seed, signed=False):
             path = done + torch.arange(len(ones), device=ones.device)
             mover = path // each + (turn.player or 0)
-            mask, done = ones * (mover[:, None] == everyone), done + len(ones)
-            if rest is None:
-                yield learner, scenario, mask
-            else:
-                yield Deviating(rest, learner, mask), scenario, mask
+            yield scenario, ones * (mover[:, None] == everyone)
+            done += len(ones)
 
     def tensors(self) -> dict[str, Tensor]:
         """Everything that a resumed solve needs. Writing into them restores it."""

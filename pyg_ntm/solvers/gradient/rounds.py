@@ -13,6 +13,7 @@ from pyg_ntm.fitting.trainer import (
     ADAM,
     APPROACH,
     EVERYTHING,
+    HIDDEN,
     OFFSETS,
     PAPER,
     READOUT,
@@ -24,6 +25,7 @@ from pyg_ntm.model.probes import FARTHEST
 from pyg_ntm.policies.architecture import Architecture
 from pyg_ntm.runtime.simd import LANES
 from pyg_ntm.solvers.gradient.schedules import Schedule
+from pyg_ntm.solvers.induction.structure import Structure
 from pyg_ntm.solvers.settings import Settings
 
 _FULL_BATCH = 14_000  # states at one time, below which PyTorch's calls cost more than the work
@@ -34,6 +36,8 @@ _APPROACH_STEPS, _NEWTON_STEPS, _ADAM_STEPS = 8, 24, 150  # of the first round, 
 # The approach has arrived when a full step changes the actions by this relative mean square.
 _ARRIVED = 2e-3
 _SETTLED = 1 / 12  # of the tolerance: the noise that the mean of a round's steps may keep
+_SHORT_ROUND = 100  # Gauss-Newton steps
+_NOISY_ROUNDS = 4  # that only average, where actions scale the noise
 _HIDDEN_RATE = 0.04  # Adam's, beside Gauss-Newton steps for the readout
 
 
@@ -71,19 +75,28 @@ class Rounds:
         rules: What moves in rounds 1, 2 and so on. The last rule holds from there on.
     """
 
-    def __init__(self, game: Game, settings: Settings, schedule: Schedule, noisy: bool) -> None:
-        """A gradient is `noisy` if actions scale the noise: it then needs far more paths."""
+    def __init__(
+        self, game: Game, settings: Settings, schedule: Schedule, structure: Structure
+    ) -> None:
         s = self.settings = settings
         self.schedule, self.size = schedule, math.prod(game.state_shape)
         self.fixed = bool(s.iterations or s.rounds)
         is_joint_dp = s.method == "dp" and s.schedule == "joint"
         self.newton = is_joint_dp and s.policy.startswith("ntm") and s.learning_rate is None
         self.rules = [PAPER if s.paper else ADAM]
-        if self.newton:
-            self.rules = [*([OFFSETS] * 4 if noisy else [SETTLE]), READOUT, EVERYTHING]
+        if self.newton and structure.controls_noise:
+            self.rules = [*[OFFSETS] * _NOISY_ROUNDS, READOUT, EVERYTHING]
+        elif self.newton:
+            # A nonlinear game gains more from the hidden layers than from each player's readout.
+            hidden = [] if structure.quadratic or self.fixed else [HIDDEN]
+            self.rules = [SETTLE, *hidden, READOUT, EVERYTHING]
 
     def stage(self, number: int) -> Stage:
         return self._by_newton(number) if self.newton else self._by_adam(number)
+
+    def is_short(self, number: int) -> bool:
+        """Whether a round is worth taking only to improve a strategy that has passed."""
+        return not self.newton or self.stage(number).iterations <= _SHORT_ROUND
 
     def ends_early(self, stage: Stage, steps: int, size: Tensor | None) -> bool:
         """Whether more than `steps` would add nothing. `size` is the last Gauss-Newton step's."""
@@ -109,8 +122,9 @@ class Rounds:
         else:
             steps = _NEWTON_STEPS * 2 ** (number - 1)
         rule = self.rules[min(number, len(self.rules)) - 1]
-        paths = self._paths(_FULL_BATCH, LANES if rule == SETTLE else 4 * LANES)
-        return Stage(rule, steps, paths, _HIDDEN_RATE / 2 ** (max(number - len(self.rules), 0) / 2))
+        paths = self._paths(_FULL_BATCH, LANES if rule in (SETTLE, HIDDEN) else 4 * LANES)
+        rate = _HIDDEN_RATE / 2 ** (max(number - len(self.rules), 0) / 2)
+        return Stage(rule, steps, paths, rate, 0 if total else steps - _NEWTON_STEPS)
 
     def _by_adam(self, number: int) -> Stage:
         s, growth = self.settings, 2 ** max(number - 1, 0)
