@@ -99,8 +99,7 @@ def _uploaded(index):
 
 def _by_way_of_the_cpu(make):
     def made(data, *arguments, device=None, **options):
-        device = device or torch.get_default_device() if not isinstance(data, Tensor) else device
-        if isinstance(data, Tensor) or not _is_gpu(device):
+        if isinstance(data, Tensor) or not _is_gpu(device or torch.empty(0).device):
             return make(data, *arguments, device=device, **options)
         wanted = options.pop("requires_grad", False)
         return make(data, *arguments, device=CPU, **options).to(DEVICE).requires_grad_(wanted)

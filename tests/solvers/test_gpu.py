@@ -12,6 +12,7 @@ from suite.graphs import small_world
 from suite.pretend_gpu import DEVICE, PretendGPU
 
 import pyg_ntm
+from pyg_ntm.evaluation import strategy_error
 from pyg_ntm.games import LinearQuadratic, Portfolio
 from pyg_ntm.runtime import devices
 
@@ -43,6 +44,7 @@ def flock(**frame):
 
 
 BOUNDED = {"state_bounds": (-1, None), "passive": [0], "discount": 1.0}
+BRIEF = {"iterations": 2, "paths": 16}
 CASES = {
     "balls and means": (lambda: Banks(nx.cycle_graph(1600), noise=0.3), {}),
     "the planner with no horizon": (
@@ -54,6 +56,11 @@ CASES = {
         {"tol": 0.03},
     ),
     "steered noise": (lambda: Portfolio(nx.path_graph(2)), {}),
+    "dp": (lambda: flock(action_bounds=(-1, 1), **BOUNDED), BRIEF),
+    "bsde": (
+        lambda: LinearQuadratic(PATH),
+        BRIEF | {"method": "bsde", "policy": "fnn", "schedule": "simultaneous"},
+    ),
 }
 
 
@@ -81,6 +88,24 @@ def test_a_gpu_gives_the_answer_of_the_cpu(name, gpu, tmp_path):
     assert {run.x.device, run.cost.device, found.residuals.device} == {DEVICE}
     mine, theirs = (eq.strategy(0.5, run.x[1]) for eq in (found, expected))
     assert (mine - theirs).square().mean() < 0.01 * theirs.square().mean()
+
+
+def test_what_is_done_with_an_answer(gpu, tmp_path):
+    rate = torch.tensor(0.3, device=DEVICE, requires_grad=True)
+    game = LinearQuadratic(PATH, a=rate, sigma=[0.1, 0.2, 0.3]).to(DEVICE)
+    eq = solve(game, differentiable=True)
+    run = eq.simulate(4, seed=0)
+    run.cost.sum().backward()
+    assert rate.grad != 0 and len(run.to_frame()) == 9
+    x = run.x[1].detach()
+    assert torch.allclose(eq.to_module()(0.5, x), eq.strategy(0.5, x))
+    assert game.step(game.reset(4), run.action[0])[1].device == DEVICE
+    assert eq.influence(0.5).shape == (3, 3)
+    with DEVICE:
+        assert strategy_error(eq) < 1e-8
+        eq.save(tmp_path / "file")
+        again = pyg_ntm.load(tmp_path / "file", game)
+    assert again.nash_gap([0], seed=0).relative.max() < 1e-3
 
 
 @pytest.mark.parametrize(
