@@ -75,7 +75,7 @@ def find_boundary(stepper: Stepper, x: Tensor, action: Tensor, side: int) -> Bou
     start, end = x.sort(0).values[len(x) // 2], stepper.floor if side < 0 else stepper.ceiling
 
     def move(x: Tensor) -> Move:
-        return stepper.move(t, x, action[:1].expand(len(x), -1, -1))
+        return stepper.move(t, x, stepper.clip(t, x, action[:1].expand(len(x), -1, -1)))
 
     def motions(x: Tensor) -> tuple[Tensor, Tensor]:
         """The noise and the drift, with their signs."""
@@ -121,7 +121,7 @@ def _examine(
 
     def at(inside_by: Tensor) -> tuple[Tensor, Move, Tensor]:
         y = torch.where(chosen, place - side * inside_by, x)
-        move = stepper.move(t, y, action)
+        move = stepper.move(t, y, stepper.clip(t, y, action))
         return y, move, move._replace(cost=move.cost + stepper.final_cost(y)).total()[..., None]
 
     def mostly(holds: Tensor) -> Tensor:

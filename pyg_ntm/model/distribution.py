@@ -18,13 +18,12 @@ from pyg_ntm.runtime import seeds
 EXPLODED = 1e15  # a state beyond this has diverged; its square still fits in float32
 _SAMPLED_STEPS = 6  # at which the scales are measured
 _PROBED_PATHS = 16  # on which the game is called again, for its boundaries and its actions' effect
-_ONE_SIDED = (
-    0.9  # of the paths keep to one side of a boundary; an Euler step takes a rare one across
-)
+_ONE_SIDED = 0.9  # of the paths keep to one side of a boundary; a step takes a rare one across
 _HEADROOM = 4.0  # times the greatest distance from a boundary: how far a move by a factor may go
 _LOG_WIDTH = 1e-3  # of the least distance from a boundary: below it, the logarithm becomes a line
 _STILL = 0.2  # of the distance over which its cost levels out: the spread of a state without noise
 _FAINT = 1e-5  # of that distance: less noise than this is none
+_AT_A_WALL = 1e-4  # of a move: a state with less room than this has none
 _MOST_TIED = 100  # states, beyond which ties are not sought
 _TIED = 1e-9  # a direction with less variance than this, in standard units, has none
 
@@ -69,6 +68,8 @@ class StateDistribution:
         by = torch.where(transform.logged, height * by.clamp(-5, 5).expm1(), by)
         room = torch.where(by < 0, self.limits[0], self.limits[1]).to(x.dtype) - x
         moved = x + torch.where(room.isfinite() & (room * by > 0), by / (1 + by / room), by)
+        if self.stepper.bounds_vary:  # a state that rests against a wall can only move inwards
+            moved = moved.where(room.abs() > _AT_A_WALL * by.abs(), x - by)
         if self.ties is not None:
             moved = moved - ((moved - x).flatten(1) @ self.ties.to(x.dtype)).view(x.shape)
             moved = moved.where(transform.inside(moved).all((1, 2), keepdim=True), x)
@@ -139,7 +140,7 @@ def sample_states(
         if step % stride == 0:
             samples.append((x, action))
         change = (action - samples[0][1][0]).nan_to_num(0, 0, 0)
-        total, square = total + change.mean(0), square + change.square().mean(0)
+        total, square = total + change, square.addcmul(change, change)
         cost = cost.add(running, alpha=stepper.decay**step)
         least, most, last = torch.minimum(least, x), torch.maximum(most, x), after
     held = ~(last.abs() < EXPLODED)
@@ -160,8 +161,8 @@ def sample_states(
     scale = _filled(_varying_response(stepper, x, action, scale))
     room = (stepper.high - stepper.low) / 2
     scale = torch.minimum(scale, room.where(room > 0, torch.inf))
-    mean = samples[0][1][0] + total / stepper.steps
-    deviation = (square / stepper.steps - (total / stepper.steps) ** 2).clamp(min=0).sqrt()
+    total, square = (part.mean(0) / stepper.steps for part in (total, square))
+    mean, deviation = samples[0][1][0] + total, (square - total**2).clamp(min=0).sqrt()
     ties = _ties(stepper, strategy, scale, seed)
     return StateDistribution(
         stepper,
@@ -218,13 +219,33 @@ def _transform(
         limits.append(place.where(kept, side * torch.inf))
     low = torch.lerp(boundary, least, _HEADROOM).maximum(limits[0]).where(width < 0, limits[0])
     high = torch.lerp(boundary, most, _HEADROOM).minimum(limits[1]).where(width > 0, limits[1])
+    for wall in _walls(stepper, x):
+        slack = stepper.precision**0.5 * (most - least)
+        low = low.where(~(wall < least + slack), low.maximum(wall))
+        high = high.where(~(wall > most - slack), high.minimum(wall))
     return LogTransform(boundary, _LOG_WIDTH * width), torch.stack([low, high])
+
+
+def _walls(stepper: Stepper, x: Tensor) -> Iterator[Tensor]:
+    """`[N, d]`: where bounds on the actions bring a state to a dead stop, and elsewhere NaN.
+
+    That is how a user says that a battery cannot be overfilled, or that a saver cannot borrow.
+    """
+    for end in (-EXPLODED, EXPLODED) if stepper.bounds_vary else ():
+        pushing = constant(torch.full_like(stepper.low, end))
+        noise, last = stepper.noise(len(x), stepper.generator(0, "walls")), x
+        for step in rollout(stepper, pushing, x, noise, costs=False):
+            before, last = last, step.after
+        rounding = 100 * stepper.precision * x.abs().amax(0)
+        stopped = (torch.cat([before, last]) - last[0]).abs().amax(0) <= rounding
+        yield last[0].where(stopped & ((x - last).abs().amax(0) > rounding), torch.nan)
 
 
 def _spread(
     stepper: Stepper, samples: list[Tensor], action: Tensor, transform: LogTransform, idle: bool
 ) -> Tensor:
-    x, samples = samples[0].mean(0), [trimmed(transform(x)) for x in samples]
+    x, logs = samples[0].mean(0), bool(transform.logged.any())
+    samples = [trimmed(transform(x) if logs else x).contiguous() for x in samples]
     means = torch.stack([z.mean(0) for z in samples])
     scatter = torch.stack([(z - z.mean(0)).square().mean(0) for z in samples]).mean(0).sqrt()
     spread = torch.maximum(scatter, 0.5 * means.std(0, correction=0))

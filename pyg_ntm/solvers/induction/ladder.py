@@ -107,19 +107,24 @@ def after_affine(
 
 
 def after_climb(job: Job, progress: Progress, climbed: Climbed, depth: int) -> Progress:
-    progress = replace(_counted(progress, climbed.trouble, climbed.drift, depth), pace=climbed.pace)
+    drift = math.inf if climbed.held_back else climbed.drift
+    progress = replace(_counted(progress, climbed.trouble, drift, depth), pace=climbed.pace)
     if progress.rung == Status.QUADRATIC:
         if climbed.policy is None or climbed.drift < _FOUND or progress.tries >= _MOST_QUADRATIC:
             return replace(
-                progress, status=Status.NETWORK, tries=0, pace=Pace(1.0, climbed.pace.move)
+                progress, status=Status.NETWORK, tries=0, pace=climbed.pace._replace(share=1.0)
             )
         return progress
     spent = progress.tries >= _MOST_NETWORK or _runs_away(progress)
     # The test is slow near tol, and is blind to errors at rare states, which a fit's own shows.
     rough = climbed.foreseen > job.settings.tol and progress.level == 0 and top_level(job) > 2
-    if (climbed.policy is None or rough) and not spent and progress.level < top_level(job):
+    if (
+        (climbed.policy is None or rough and drift < _WORTH_A_TEST)
+        and not spent
+        and progress.level < top_level(job)
+    ):
         return replace(progress, level=progress.level + 1)
-    if climbed.policy is None or spent or climbed.drift < _WORTH_A_TEST:
+    if climbed.policy is None or spent or drift < _WORTH_A_TEST:
         return replace(progress, status=Status.TEST)
     return progress
 

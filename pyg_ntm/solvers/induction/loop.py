@@ -47,7 +47,7 @@ from pyg_ntm.solvers.induction.operating_point import (
 )
 from pyg_ntm.solvers.induction.quadratic import SEVERAL
 from pyg_ntm.solvers.induction.state import Best, State
-from pyg_ntm.solvers.nonlinear.climb import Climber
+from pyg_ntm.solvers.nonlinear.climb import Climber, first_guide
 from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
 
@@ -115,7 +115,8 @@ class Induction:
         self, point: OperatingPoint, progress: Progress, entries: list[dict[str, Any]]
     ) -> tuple[InducedPolicy | None, Progress]:
         job = self.job
-        report = self._reporter("affine", entries, lambda: _mean_cost(point))
+        cost = float(point.distribution.cost[job.stepper.active].mean())
+        report = self._reporter("affine", entries, lambda: cost)
         balls = ball_sizes(job, point, progress.level)
         found = affine_sweep(job, point, balls, report, progress.sweeps > 0)
         is_exact = ladder.is_affine(job, point)
@@ -147,7 +148,7 @@ class Induction:
         if self._first is None:
             seed = seeds.derive(self.seed, "pilot")
             if self.start is None:
-                self._first = starting_point(job, seed)
+                self._first = first_guide(job, starting_point(job, seed), seed)
             else:
                 self._first = operating_point(job, self.start, pilot_run(job, self.start, seed))
             messages.require_numbers(self.game, job, self._first)
@@ -274,10 +275,6 @@ class Induction:
         # Until the first sweep ends, the file may hold the only copy of what it started from.
         if self.checkpoint.is_due(now) and (self.state.latest or self.start is None):
             self.checkpoint.write(self._unfinished(tested=False), *self.state.contents())
-
-
-def _mean_cost(point: OperatingPoint) -> float:
-    return float(point.distribution.cost[point.distribution.stepper.active].mean())
 
 
 def _finite(cost: float) -> float:

@@ -24,9 +24,8 @@ from pyg_ntm.solvers.nonlinear.next_value import Costates, NextValue
 
 _EACH_ALONE, _CLASSES = 64, 16  # up to so many players each has a pass; beyond, so many classes do
 _APART = 3  # hops, within which the members of a class avoid each other
-_LEAST_LEFT = (
-    0.01  # of a state's distance to its boundary: a step may not use up more than the rest
-)
+FEW_IN_A_MEAN = 8  # players; in a mean over more, each one's part is small
+_LEAST_LEFT = 0.01  # of a state's distance to its boundary: a step may use up only the rest
 
 
 class Stage(NamedTuple):
@@ -57,7 +56,8 @@ class Bellman:
         self.next_value, self.projection = next_value, next_value.projection
         self.stepper = stepper = next_value.stepper
         social, few = job.settings.social, stepper.players <= _EACH_ALONE
-        self._cuts_means = structure.means > 0 and not (social or few)
+        self._cuts_means = structure.means > 0 and not social and stepper.players > FEW_IN_A_MEAN
+        self._means_move = structure.moves_others  # or else means of actions enter costs alone
         direct = not social and (structure.action_reach > 0 or not self._cuts_means)
         self._moves_others = structure.moves_others and direct
         self._costs_others = structure.costs_others and direct
@@ -86,7 +86,9 @@ class Bellman:
         active = stepper.active.to(x.dtype).expand_as(value)
         alone = [] if self._costs_others else [(move.cost, active)]
         alone += [] if self._moves_others else costates[0]
-        alone += self._through_means(stage, x, action, calls, value) if self._cuts_means else []
+        if self._cuts_means:
+            felt = value if self._means_move else move.cost.detach()
+            alone += self._through_means(stage, x, action, calls, felt)
         gradient = _pull(alone, action)
         for k, sign in enumerate(self._classes):
             apart = [(move.cost, active * sign)] if self._costs_others else []
@@ -112,6 +114,12 @@ class Bellman:
 
         The part is of order 1/N, so a finite difference is accurate enough for the derivative.
         """
+
+        def felt() -> Tensor:
+            if self._means_move:
+                return self.values(stage, x, action.detach())
+            return self.stepper.move(stage.t, x, action.detach()).cost
+
         pairs = []
         for index, call in enumerate(calls):
             if not _pull([(call.values, torch.ones_like(call.values))], action).any():
@@ -125,7 +133,7 @@ class Bellman:
                     entry
                 ]
                 with self.stepper.recording_means(given=given):
-                    change = self.values(stage, x, action.detach()) - value
+                    change = felt() - value
                 slope[..., entry] += change / strides[entry] * call.weights[:, group]
             pairs.append((call.values, slope.view(call.values.shape)))
         return pairs

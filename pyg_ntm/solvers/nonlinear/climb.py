@@ -5,21 +5,27 @@ linear-quadratic games, a strategy that takes the states far from those is held 
 """
 
 import dataclasses
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyg_ntm.model.boundaries import LogTransform
-from pyg_ntm.model.distribution import middle
+from pyg_ntm.model.distribution import middle, travel
 from pyg_ntm.model.precision import choose_precision
 from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.nn.gabor_net import OUTPUTS
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.policies.projection import Projection
 from pyg_ntm.runtime import memory, seeds, threads
+from pyg_ntm.solvers.induction.affine import affine_sweep
+from pyg_ntm.solvers.induction.balls import ball_sizes
 from pyg_ntm.solvers.induction.job import Job, Report
-from pyg_ntm.solvers.induction.operating_point import OperatingPoint
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint, operating_point, pilot_run
 from pyg_ntm.solvers.induction.quadratic import Trouble
 from pyg_ntm.solvers.nonlinear.features import choose_features
 from pyg_ntm.solvers.nonlinear.rungs import Rung, network_rung, quadratic_rung
@@ -31,15 +37,12 @@ _FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _SMALL_MOVE = 0.2  # one that needs no damping
-# Values with so large a relative error cannot say that the paths lie so far off: on the quadratic
-# rung, and on the network's. The sweep is dropped, and the next has the narrowest sample.
-_NO_GUIDE = {True: (0.08, _FURTHEST), False: (2e-3, 0.8)}
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
 _HALVINGS = 8
+_EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before anything explodes
 _MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
 _LEAST_SHARE, _GROWTH = 1 / 8, 1.5  # of the share of a sweep's change that is tried first
 _WIDEST = 0.3  # of the states' scale: the least width of a sample, while the paths move most
-_UNDER_CONTROLLED_NOISE = 2.0  # samples are this much wider, since a new strategy spreads at once
 _NUMBERS_FOR_A_STATE = 60  # held at once in a step's game, besides the features
 
 
@@ -48,14 +51,23 @@ class Pace(NamedTuple):
 
     share: float = 1.0  # of a sweep's change that is tried first
     move: float = 1e9  # how far the last sweep asked the paths to move, in their ranges
+    moves: Sequence[float] = ()  # the same for each component of the state
+
+    def after(self, moves: Tensor, drift: float) -> "Pace":
+        """Moves that do not shrink are swinging about the answer, which smaller shares damp."""
+        move = _size(moves)
+        share = min(1.0, _GROWTH * self.share) if move < self.move else self.share / 2
+        share = 1.0 if drift < 1 or move < _SMALL_MOVE else max(share, _LEAST_SHARE)
+        return Pace(share, move, moves.tolist())
 
 
 class Climbed(NamedTuple):
     policy: GaborPolicy | None  # None if no share of it keeps the states sound
     pace: Pace
-    drift: float  # of its paths from the sample, in widths; infinite if it had to be held back
+    drift: float  # of its paths from the sample, in widths
     trouble: Trouble | None
     foreseen: float = 0.0  # the residual that the fits' own errors suggest
+    held_back: bool = False
 
 
 class Climber:
@@ -71,6 +83,7 @@ class Climber:
         self, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
     ) -> Climbed:
         job, rung = self.job, quadratic_rung(self.job)
+        rung = _for_states(rung, point)
         if self._quadratic is None or self._quadratic[0] is not point:
             stepper, projection = (
                 self._stepper(point, rung),
@@ -79,7 +92,7 @@ class Climber:
             self._quadratic = point, stepper, Sweep(job, stepper, point, projection, rung, 0, None)
         _, stepper, sweep = self._quadratic
         if self._paths is None or self._paths[0] is not guide:
-            self._paths = guide, simulate(stepper, point.transform, guide, rung.paths, self.seed)
+            self._paths = guide, simulate(stepper, point, guide, rung.paths, self.seed)
         paths = self._paths[1]
         return self._climb(sweep, point, guide, paths, pace, report)
 
@@ -95,6 +108,7 @@ class Climber:
         """Along the paths of the point's strategy. An `earlier` answer lends its units."""
         self._quadratic = self._paths = None
         job, rung = self.job, network_rung(self.job, level, point.structure.controls_noise)
+        rung = _for_states(rung, point)
         inherited = None if earlier is None else _in_coordinates_of(earlier.projection, point)
         point = inherited or point
         stepper = self._stepper(point, rung)
@@ -104,7 +118,7 @@ class Climber:
         if not (inherited and earlier and _alike(earlier.projection, projection)):
             earlier = None
         _require_memory(stepper, projection, rung, job.settings.knots or stepper.steps)
-        paths = simulate(stepper, point.transform, point.strategy, rung.paths, self.seed)
+        paths = simulate(stepper, point, point.strategy, rung.paths, self.seed)
         sweep = Sweep(job, stepper, point, projection, rung, seed, earlier)
         return self._climb(sweep, point, point.strategy, paths, pace, report)
 
@@ -115,7 +129,7 @@ class Climber:
         fine = 0 < rung.values.aim < _FINEST_IN_FLOAT32
         if stepper.players * stepper.d <= _ALWAYS_FLOAT64 or fine or not point.suits_float32():
             return stepper
-        dtype = choose_precision(stepper.game, stepper.steps, stepper.h, point.strategy).compute
+        dtype = choose_precision(stepper.game, stepper.steps, stepper.h, point.strategy).result
         return Stepper(stepper.game, stepper.steps, stepper.h, dtype)
 
     def _climb(
@@ -128,41 +142,74 @@ class Climber:
         report: Report,
     ) -> Climbed:
         stepper, rung, self.cost = sweep.stepper, sweep.rung, paths.cost
-        ranges = (paths.mean.var(0, correction=0) + paths.deviation.square().mean(0)).sqrt()
-        ranges = ranges.maximum(point.scale.to(ranges))
-        width = paths.width(point).maximum(min(_WIDEST, pace.move / 2) * ranges)
-        if point.structure.controls_noise and not rung.convex:
-            width = width.maximum(_UNDER_CONTROLLED_NOISE * paths.deviation.square().mean(0).sqrt())
-        policy = sweep.run(
-            Sampler(stepper, point, paths, width, rung.paths, self.seed), guide, report
-        )
+        moved = paths.mean.new_tensor(pace.moves or pace.move)
+        width = paths.width(point).maximum((moved / 2).clamp(max=_WIDEST) * paths.ranges(point))
+        sampler = Sampler(stepper, point, paths, width, rung.paths, self.seed)
+        policy, self._paths = sweep.run(sampler, guide, report), None
         paths.states.clear()
-        self._paths = None
-        count = rung.paths if rung.convex else min(rung.paths, _CHECKED_PATHS)
-        change, misfits = None, middle(torch.stack(sweep.misfits)).tolist()
-        misfit = float(torch.stack(sweep.misfits)[:, 0].mean())
-        most_misfit, far = _NO_GUIDE[rung.convex]
-        for halving in range(_HALVINGS):
-            share, tried = pace.share / 2**halving, policy
-            if share < 1:
-                change = _change(policy, point.transform, paths) if change is None else change
-                tried = policy.shifted((share - 1) * change)
-            new = simulate(stepper, point.transform, tried, count, self.seed)
-            move = float(((new.mean - paths.mean) / ranges).square().mean().sqrt())
-            if not (move < far or misfit < most_misfit):
-                return Climbed(None, Pace(1.0, 0.0), math.inf, sweep.trouble)
-            if new.diverged <= paths.diverged + _MORE_DIVERGED and move < _FURTHEST:
-                break
-        else:
-            return Climbed(None, pace, math.inf, sweep.trouble)
-        self._paths = (tried, new) if rung.convex else None
-        # Moves that do not shrink are swinging about the answer, which smaller shares damp.
-        move, away = move / share, drift(paths, new, width) / share
-        following = min(1.0, _GROWTH * pace.share) if move < pace.move else pace.share / 2
-        following = 1.0 if away < 1 or move < _SMALL_MOVE else max(following, _LEAST_SHARE)
-        away = math.inf if share < 1 and not rung.convex else away
-        foreseen = _OF_VALUES * misfits[0] + _OF_ACTIONS * misfits[1]
-        return Climbed(tried, Pace(following, move), away, sweep.trouble, foreseen)
+        if (found := self._line_search(sweep, point, paths, policy, pace.share)) is None:
+            return Climbed(None, Pace(1.0, 0.0), math.inf, sweep.trouble)
+        policy, new, share = found
+        self._paths = policy, new
+        moves, away = _moves(point, paths, new) / share, drift(paths, new, width) / share
+        values, actions = middle(torch.stack(sweep.misfits)).tolist()
+        foreseen = _OF_VALUES * values + _OF_ACTIONS * actions
+        return Climbed(policy, pace.after(moves, away), away, sweep.trouble, foreseen, share < 1)
+
+    def _line_search(
+        self, sweep: Sweep, point: OperatingPoint, paths: Paths, policy: GaborPolicy, share: float
+    ) -> tuple[GaborPolicy, Paths, float] | None:
+        """The largest share of the change to `policy` that keeps the paths sound and near."""
+        count = sweep.rung.paths if sweep.rung.convex else min(sweep.rung.paths, _CHECKED_PATHS)
+        change = functools.cache(lambda: _change(policy, point.transform, paths))
+        for _ in range(_HALVINGS):
+            tried = policy if share == 1 else policy.shifted((share - 1) * change())
+            new = simulate(sweep.stepper, point, tried, count, self.seed)
+            is_sound = new.diverged <= paths.diverged + _MORE_DIVERGED
+            if is_sound and _size(_moves(point, paths, new)) < _FURTHEST:
+                return tried, new, share
+            share /= 2
+        return None
+
+
+def _for_states(rung: Rung, point: OperatingPoint) -> Rung:
+    """Values take an exponential where investors' utilities, or powers of a stock, are likely."""
+    wanted = point.structure.controls_noise or bool(point.transform.logged.any())
+    return dataclasses.replace(rung, exponential=wanted)
+
+
+def _moves(point: OperatingPoint, old: Paths, new: Paths) -> Tensor:
+    """`[d]`: the distances between the mean paths, in the `old` one's ranges."""
+    return ((new.mean - old.mean) / old.ranges(point)).square().mean((0, 1)).sqrt()
+
+
+def _size(moves: Tensor) -> float:
+    return float(moves.square().mean().sqrt())
+
+
+def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
+    """Along the answer of the game's quadratic model at its start, if the players prefer that.
+
+    Under the constant action of `point`, an unstable system falls or explodes.
+    """
+    if point.structure.quadratic or point.structure.controls_noise:
+        return point
+    start = point.transform(point.distribution.states[0])
+    visits = itertools.islice(travel(job.stepper, point.strategy, _EARLY_PATHS, seed), _EARLY_STEPS)
+    early = point.transform(torch.cat([after for *_, after in visits])).std(0)
+    scale = point.scale.minimum(_EARLY_STEPS * early).where(early > 0, point.scale)
+    near = dataclasses.replace(point, centre=start.mean(0), scale=scale)
+    policy = affine_sweep(job, near, ball_sizes(job, near, 0, for_features=True), None).policy
+    if policy is None:
+        return point
+    old, new = point.distribution, pilot_run(job, policy, seed)
+    prefer = ~(new.cost >= old.cost)[job.stepper.active]
+    if new.diverged > old.diverged or prefer.float().mean() < 0.5:
+        return point
+    found = operating_point(job, policy, new)
+    return dataclasses.replace(
+        found, structure=dataclasses.replace(found.structure, quadratic=False)
+    )
 
 
 def _change(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> Tensor:
@@ -193,7 +240,7 @@ def _alike(old: Projection, new: Projection) -> bool:
 def _require_memory(stepper: Stepper, projection: Projection, rung: Rung, knots: int) -> None:
     features = projection.node_layer.size[1] + projection.edge_layer.size[1]
     working = rung.paths * (features + _NUMBERS_FOR_A_STATE * stepper.players * stepper.d)
-    each = stepper.m * (projection.size**2 + 3 * rung.actions.units) + 4 * projection.size
+    each = stepper.m * (projection.size**2 + OUTPUTS * rung.actions.units) + 4 * projection.size
     strategy = stepper.players * each * (1 if stepper.endless else knots)
     memory.require(
         stepper.dtype.itemsize * (working + strategy + stored_states(stepper, rung.paths)),

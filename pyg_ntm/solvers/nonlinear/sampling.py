@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.boundaries import LogTransform
-from pyg_ntm.model.distribution import EXPLODED
+from pyg_ntm.model.distribution import EXPLODED, middle
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Stepper, Strategy, rollout
 from pyg_ntm.runtime import seeds
 from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 
 _KEPT_STATES = 2**26  # beyond this many, only every few steps' states are kept
+# A state strays if it is so many times as far from the middle as most of a few typical paths are.
+_STRAY, _MOST, _TYPICAL = 4.0, 0.85, 32
 _POOLED_STEPS = 32  # whose states make up the one sample of a game without a horizon
 
 # A state is moved off its path by a normal draw times its step's width, which is the largest of
@@ -24,6 +25,8 @@ _OF_THE_RANGE = 0.02  # of the range of the means over time;
 _OF_THE_SCALE = 0.01  # and of the operating point's scale.
 _NEAREST, _FURTHEST = 0.1, 1.3  # each draw is multiplied by a number between these
 _LARGEST_DRAW = 2.5
+_STRETCH = 0.5  # at most, of a path's own deviation is added, which reaches its joint tails
+_SHARED = 0.5  # of a draw is common to a population, whose mean would otherwise hardly move
 # States that are moved further count for less. They fill the sample's tails, where a few lone
 # states of full weight would make the fits swing, without asking for accuracy there.
 _HALF_WEIGHT = 0.75
@@ -40,19 +43,27 @@ class Paths:
     cost: float  # the players' mean
     diverged: float  # the share of players' paths that left the numbers, and were held
 
+    @property
+    def pooled(self) -> Tensor:
+        """`[N, d]`: the standard deviation within steps, over all of them."""
+        return self.deviation.square().mean(0).sqrt()
+
+    def ranges(self, point: OperatingPoint) -> Tensor:
+        """`[N, d]`: the standard deviation over paths and time, and at least the point's scale."""
+        return self.mean.std(0, correction=0).hypot(self.pooled).maximum(point.scale.to(self.mean))
+
     def width(self, point: OperatingPoint) -> Tensor:
-        pooled = self.deviation.square().mean(0).sqrt()
         extent = self.mean.amax(0) - self.mean.amin(0)
-        least = torch.maximum(_OF_ALL_STEPS * pooled, _OF_THE_RANGE * extent)
+        least = torch.maximum(_OF_ALL_STEPS * self.pooled, _OF_THE_RANGE * extent)
         return self.deviation.maximum(least.maximum(_OF_THE_SCALE * point.scale.to(least)))
 
 
 def simulate(
-    stepper: Stepper, transform: LogTransform, strategy: Strategy, count: int, seed: int
+    stepper: Stepper, point: OperatingPoint, strategy: Strategy, count: int, seed: int
 ) -> Paths:
     """Antithetic paths. For one seed and count, every strategy meets the same noise."""
-    source, logs = stepper.generator(seed, "noise"), bool(transform.logged.any())
-    kept = _kept_steps(stepper, count)
+    source, transform = stepper.generator(seed, "noise"), point.transform
+    kept, logs = _kept_steps(stepper, count), bool(transform.logged.any())
     if stepper.endless:
         count = 2 * -(-count // (2 * min(_POOLED_STEPS // 4, len(kept))))
     x = stepper.inside(stepper.initial(count, seeds.derive(seed, "initial")))
@@ -77,11 +88,12 @@ def simulate(
             sound &= transform.inside(step.after)
         x, cost = step.after.where(sound, x), cost.add(step.move.cost, alpha=stepper.decay**number)
         lost |= ~sound.all(2)
+        usual = _without_strays(point, x, transform(x) if logs else x)
         if number + 1 in kept:
-            states[number + 1] = x
+            states[number + 1] = usual
         if number in kept or not stepper.endless:
             actions.append(step.action.nanmean(0))
-            found.append(moments(x))
+            found.append(moments(usual))
     cost = cost + stepper.decay**stepper.steps * stepper.final_cost(x)
     action, diverged = torch.stack(actions), float((lost | ~cost.isfinite()).float().mean())
     if stepper.endless:
@@ -96,6 +108,14 @@ def simulate(
     return Paths(
         states, mean, deviation, action, float(cost[:, stepper.active].nanmean()), diverged
     )
+
+
+def _without_strays(point: OperatingPoint, x: Tensor, y: Tensor) -> Tensor:
+    """States `x`, with transforms `y`. One path that runs away would widen a whole sample."""
+    centre = middle(y[:_TYPICAL])
+    spread = (y[:_TYPICAL] - centre).abs().sort(0).values[int(_MOST * len(y[:_TYPICAL]))]
+    is_near = (y - centre).abs() <= _STRAY * spread.maximum(point.scale.to(y))
+    return x.where(is_near, point.transform.inverse(centre))
 
 
 def _kept_steps(stepper: Stepper, count: int) -> list[int]:
@@ -138,15 +158,21 @@ class Sampler:
         )
         shape, source = (stepper.players, stepper.d, count), stepper.generator(seed, "beside")
         noise = torch.randn(shape, generator=source, device=stepper.device, dtype=torch.float32)
+        if point.structure.means and (groups := stepper.groups) is not None:
+            shared = torch.randn(groups.shape[1], *shape[1:], generator=source, device=noise.device)
+            shared = torch.tensordot((groups / groups.amax(0)).float(), shared.float(), 1)
+            noise = (1 - _SHARED**2) ** 0.5 * noise + _SHARED * shared
         amount = torch.linspace(_NEAREST, _FURTHEST, count, device=stepper.device)
         noise = noise.clamp_(-_LARGEST_DRAW, _LARGEST_DRAW) * amount
         self.weight = (1 + (amount / _HALF_WEIGHT) ** 6).rsqrt().to(stepper.dtype)
+        self._stretch = (_STRETCH * (amount / _FURTHEST) ** 2).to(stepper.dtype)[:, None, None]
         self._noise = noise.to(stepper.dtype).movedim(-1, 0)
 
     def draw(self, step: int) -> Tensor:
         paths = self.paths
         near = min(paths.states, key=lambda kept: abs(kept - step))
         x, by = paths.states[near][: self.count], self._noise * self.width[step]
+        by = by + self._stretch * (self._space.transform(x) - paths.mean[near])
         if near != step:
             by = by + paths.mean[step] - paths.mean[near]
         return paths_innermost(self._space.shift(x, by).to(x.dtype))

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.runtime import memory
+from pyg_ntm.runtime.devices import eigh
 from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.structure import Structure
-from pyg_ntm.solvers.nonlinear.bellman import Bellman, Stage, colour_classes
+from pyg_ntm.solvers.nonlinear.bellman import FEW_IN_A_MEAN, Bellman, Stage, colour_classes
 
 _WHOLE = 32  # actions, up to which players who touch each other get the whole Jacobian
 _CLASSES = 4  # beyond that, their curvatures are measured in so many colour classes
@@ -23,10 +24,7 @@ _STRAGGLERS = 0.02  # the share of states that are not waited for
 _LAGGING = 0.2  # unless they hold this share of one player's, which a mean over many would hide
 _UNCOUPLED = 0.1  # of the accuracy: what is sought where each round gains only a constant factor
 _FLAT = 0.03  # a cost with no curvature is given this much of its gradient over the trust radius
-_STEADY, _KEPT_STEPS = (
-    0.04,
-    4,
-)  # a curvature that varies by less than this serves so many more steps
+_STEADY, _KEPT_STEPS = 0.04, 4  # a curvature that varies by less serves so many more steps
 _MEMORY = 3  # earlier rounds, in Anderson's mixing
 _STRIDES = {torch.float32: 3e-2, torch.float64: 1e-3}  # of a unit, for finite differences
 
@@ -75,7 +73,8 @@ class StepGame:
     def __init__(self, job: Job, structure: Structure, bellman: Bellman) -> None:
         self.bellman, self.domain, self.stepper = bellman, job.domain, bellman.stepper
         players, m = self.stepper.players, self.stepper.m
-        self._whole = structure.joint and players * m <= _WHOLE
+        few = players * m <= _WHOLE if structure.action_reach else players <= FEW_IN_A_MEAN
+        self._whole = structure.joint and few
         self._mixes = structure.joint and not self._whole
         count = players if self._whole else _CLASSES if structure.action_reach else 1
         classes = colour_classes(job, self.stepper, count, 1)
@@ -125,6 +124,8 @@ class StepGame:
             # A step that the radius cut short says nothing of how near the answer is.
             size = (step.abs() / unit).maximum((at.radius > radius).to(step)).amax(2)
             sizes[paths] = size.masked_fill(lost & (sizes[paths] >= 1), 1.0)
+            if not x.is_cpu and done % 2 == 0:  # a further round is cheaper than a wait to look
+                continue
             going = size.clamp(max=1).square().mean(1) > accuracy**2
             lagging = (sizes > _UNSETTLED).float().mean(0) > _LAGGING
             going = (going | ((size > _UNSETTLED) & lagging).any(1)).nonzero()[:, 0]
@@ -206,7 +207,7 @@ class StepGame:
         gradient = torch.where(gradient > 0, gradient.maximum(-push), gradient.minimum(push))
         if m > 1:
             own.copy_(_positive(own))
-        least = _FLAT * gradient.abs().mean(0) / radius.amax(0)
+        least = _FLAT * gradient.abs().mean(0) / radius.amax(0) - diagonal.abs().mean(0)
         diagonal.copy_(torch.maximum(diagonal.abs(), least) + 1e-30)
         if m == 1 and not self._whole:
             step = (-gradient / diagonal).nan_to_num(0, 0, 0)
@@ -232,12 +233,12 @@ def _positive(matrices: Tensor) -> Tensor:
     """Symmetric, and with the signs of their eigenvalues dropped."""
     root = matrices.diagonal(dim1=-2, dim2=-1).abs().clamp(min=1e-30).sqrt()
     scaled = (matrices + matrices.mT) / 2 / root[..., None] / root[..., None, :]
-    bad = torch.linalg.cholesky_ex(scaled).info > 0
-    parts = []
-    for some in scaled[bad].clamp(-1e3, 1e3).split(2**12):  # a GPU's solver takes no huge batch
-        values, vectors = torch.linalg.eigh(some)
-        parts.append((vectors * values.abs()[:, None]) @ vectors.mT)
-    scaled[bad] = torch.cat(parts)
+    (bad,) = torch.linalg.cholesky_ex(scaled).info.flatten().nonzero(as_tuple=True)
+    if len(bad):
+        flat = scaled.reshape(-1, *scaled.shape[-2:])
+        values, vectors = eigh(flat[bad].clamp(-1e3, 1e3))
+        mended = vectors * values.abs()[:, None] @ vectors.mT
+        scaled = flat.index_copy(0, bad, mended).view(scaled.shape)
     return scaled * root[..., None] * root[..., None, :]
 
 

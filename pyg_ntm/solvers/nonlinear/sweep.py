@@ -27,7 +27,7 @@ from pyg_ntm.solvers.nonlinear.sampling import Sampler
 from pyg_ntm.solvers.nonlinear.step_game import Search, StepGame
 
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 10  # of Newton's method, without and with a later step to follow
-_RATE_ROUNDS = 5  # of fitting, to find the exponential's rate at the last step
+_RATE_ROUNDS = 2, 10  # to find an exponential's rate: from the later step's, and at the last step
 _ROOM = 2.0  # of the range of the actions found: how far beyond it a strategy may go
 
 # An action's unit is its spread over the sample but, much as in the test, at least these shares:
@@ -98,7 +98,6 @@ class Sweep:
         self.action_map = ActionMap(end[..., None], side[..., None])
         self._is_bounded = domain.is_bounded or stepper.bounds_vary
         self._scale = point.distribution.action_scale.to(stepper.dtype)
-        self._rate: Tensor | None = None
 
     def run(self, sampler: Sampler, guide: Strategy, report: Report) -> GaborPolicy:
         """`guide` is the strategy whose paths the `sampler` follows."""
@@ -106,6 +105,10 @@ class Sweep:
         self.misfits: list[Tensor] = []
         self._sampler, self._guide, self._unit = sampler, guide, _AT_FIRST * self._scale
         self._extended = torch.ones_like(self._scale)
+        self._rate: Tensor | None = None
+        self._covered = self._scale.new_ones(1, 1)  # how far the last step's next values held
+        # Where the guide's action was a better first guess than the later step's strategy.
+        self._guided = torch.zeros_like(self._scale, dtype=torch.bool)
         self.game = StepGame(self.job, self.point.structure, self.bellman)
         found = self._repeat(report) if self.stepper.endless else self._backwards(report)
         weights, limits, units = zip(*found, strict=True)
@@ -169,9 +172,9 @@ class Sweep:
             stocks = stocks + stepper.game.neighbour_mean(stocks)
         return -_FIRST_STAKE / _OF_THE_SCALE * middle(change.abs()).nan_to_num(0, 0, 0) * stocks
 
-    def _features(self, x: Tensor) -> Features:
+    def _features(self, x: Tensor, edges: bool = True) -> Features:
         y = self.projection.standardised(x.permute(1, 2, 0))
-        return self.projection(y, edges=self.rung.values.units > 0)
+        return self.projection(y, edges=edges and self.rung.values.units > 0)
 
     def _sample(self, step: int) -> _Sample:
         x = self._sampler.draw(step)
@@ -199,8 +202,15 @@ class Sweep:
         guess = usual if guess is None else guess.where(guess.isfinite(), usual)
         guess = domain.toward(usual, guess, 0.999).clamp(low, high)
         search = Search(low, high, usual, self._unit, self.rung.accuracy, rounds)
-        target, settled = self._play(step, stage, x, guess, search)
-        trust = settled * targets.trust(features, (target.clamp(low, high) - guess) / self._unit)
+        target, settled = self._play(step, stage, x, usual.where(self._guided, guess), search)
+        action = target.clamp(low, high)
+        self._guided = (action - usual).abs().mean(0) < (action - guess).abs().mean(0)
+        if not self.rung.convex:  # a quadratic means as much far from its sample as near it
+            after = self.stepper.move(stage.t, x, action, costs=False).mean
+            self._covered = targets.coverage(
+                self._features(self.stepper.inside(after), False), self._next
+            )
+        trust = settled * self._covered
         weights, limits = self._fit_actions(step, features, target, trust, search, improve)
         action = self._act(features, weights, limits).clamp(low, high)
         self.misfits.append(torch.stack([self.values.error, self.actions.error]))
@@ -218,21 +228,21 @@ class Sweep:
         width = self._sampler.width[min(step + 1, len(self._sampler.width) - 1)]
         widths = (width / self.point.distribution.spread.to(width)).amax(1, True)
         reach = _REACH * self.stepper.steps * self._scale * widths.clamp(min=_NARROWEST)
-        for _ in range(_EXTENSIONS if self.rung.convex or self.stepper.endless else 1):
+        extends = self.rung.convex or self.stepper.endless
+        for _ in range(_EXTENSIONS if extends else 1):
             far = reach * self._extended
             low, high = ((search.usual + side * far).clamp(*search[:2]) for side in (-1, 1))
             target, settled = self.game.solve(stage, x, guess, search._replace(low=low, high=high))
             ran = (target <= low) & (low > search.low) | (target >= high) & (high < search.high)
-            runaway = ran.to(x.dtype).mean(0)
-            if not runaway.max() > _RUNAWAY:
+            if not (runs := ran.to(x.dtype).mean(0) > _RUNAWAY).any():
                 break
             guess, search = target, search._replace(rounds=_COLD_ROUNDS)
-            if self.rung.convex or self.stepper.endless:
-                self._extended = self._extended.where(
-                    runaway <= _RUNAWAY, _FURTHER * self._extended
-                )
+            self._extended = self._extended.where(~runs, _FURTHER * self._extended)
         else:
-            self.trouble = self.trouble or Trouble(UNBOUNDED, step, int(runaway.amax(1).argmax()))
+            ahead = search.high.where(target >= high, search.low)  # a bound would be a best action
+            if (runaway := (ran & ahead.isinf()).to(x.dtype).mean(0)).max() > _RUNAWAY:
+                player = int(runaway.amax(1).argmax())
+                self.trouble = self.trouble or Trouble(UNBOUNDED, step, player)
             self._extended = torch.ones_like(self._scale)
         return target.where(~ran, target.clamp(low, high)), settled
 
@@ -247,16 +257,20 @@ class Sweep:
     def _fit_values(
         self, step: int, features: Features, value: Tensor, improve: bool = True
     ) -> GaborWeights:
-        rung, weight = self.rung, self._sampler.weight
+        rung, self._next = self.rung, features
+        weight = self._sampler.weight * self._covered.T[:, None]
         wanted, unit = targets.value_targets(value, weight, self._rate, self.stepper.precision)
-        for _ in range(_RATE_ROUNDS if rung.exponential and self._rate is None else 0):
+        if rung.exponential and self._rate is None:
             rough = self.values.fit(features, wanted, improve=False)
             wanted = wanted._replace(rate=targets.exponential_rate(rough, features))
-        weights = self.values.fit(
-            features, wanted, convex=rung.convex, earlier=self._earlier(step)[1], improve=improve
-        )
         if rung.exponential:
-            self._rate = targets.exponential_rate(weights, features)
+            rate, exact = targets.exact_rate(wanted, features, _RATE_ROUNDS[self._rate is None])
+            wanted = wanted._replace(rate=rate)
+        weights = self.values.fit(features, wanted, earlier=self._earlier(step)[1], improve=improve)
+        if rung.exponential:
+            self._rate = rate.where(exact, targets.exponential_rate(weights, features))
+        if rung.convex:
+            weights = targets.convex(weights, features)
         return weights.scaled(unit)
 
     def _fit_actions(

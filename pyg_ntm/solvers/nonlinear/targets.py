@@ -5,29 +5,27 @@ from torch import Tensor
 
 from pyg_ntm.fitting.least_squares import Targets
 from pyg_ntm.nn.gabor_net import Features, GaborWeights
+from pyg_ntm.runtime.devices import eigh
 
 # Targets further from the middle than this many units count by their relative error.
 _LARGE_VALUE, _LARGE_ACTION = 8.0, 6.0
+# A sample ends at so many deviations. Beyond, weights fall as this power, down to the least.
+_EDGE, _FALL, _LEAST_WEIGHT = 3.0, 12, 0.02
 _CALM = 3  # mean deviations: values further out set neither the centre nor the unit
 _ROUNDING = 1e3  # times a value's rounding error: the least unit
-_FRINGE = 2.2, 3.7  # mean deviations, between which a sample turns into its fringe
-_SURPRISE = 12  # times the usual change of action from the later step
-_LEAST_CHANGE = 0.05  # of an action's unit: the least that counts as usual
-_FASTEST = 1.5  # an exponent's standard deviation over a sample
+_FASTEST, _LONGEST = 1.5, 0.5  # standard deviations over a sample: an exponent's, and its change's
+_NEARLY = 1e-3  # the relative mean square error of an exponential that fits
 
 
-def trust(features: Features, change: Tensor) -> Tensor:
-    """`[P, N]`: near 0 at a state on the sample's fringe whose `change` of action is a surprise.
+def coverage(after: Features, sample: Features) -> Tensor:
+    """`[P, N]`: near 0 where the features `after` a step lie outside the next step's `sample`.
 
-    From there a step may leave the next sample, for states where the next values mean nothing. If
-    the strategy followed such states, their errors would spread inwards from step to step.
+    The next values mean nothing there. If fits followed them, their errors would spread inwards
+    from step to step.
     """
-    distance = (features.node - features.node.mean(2, keepdim=True)).abs_()
-    distance = (distance / (distance.mean(2, keepdim=True) + 1e-30)).amax(1).T
-    fringe = ((distance - _FRINGE[0]) / (_FRINGE[1] - _FRINGE[0])).clamp(0, 1)
-    change = (change - change.clamp(-1, 1).mean(0)).abs().amax(2)
-    usual = change.minimum(change.mean(0)).mean(0) + _LEAST_CHANGE
-    return (1 / (1 + fringe * (change / (_SURPRISE * usual)).square())).nan_to_num(0)
+    deviation, mean = torch.std_mean(sample.node, 2, keepdim=True)
+    outside = ((after.node - mean) / deviation).nan_to_num(0, 0, 0).abs().amax(1).T / _EDGE
+    return (1 / (1 + outside**_FALL)).clamp(min=_LEAST_WEIGHT)
 
 
 def value_targets(
@@ -62,3 +60,39 @@ def exponential_rate(weights: GaborWeights, features: Features) -> Tensor:
     rate = slope * (2 * uphill @ square @ uphill.mT) / (uphill @ slope.mT).square()
     deviation = (rate.square() * variance).sum(2, True).sqrt()
     return (rate / (deviation / _FASTEST).clamp(min=1)).nan_to_num(0, 0, 0)
+
+
+def exact_rate(targets: Targets, features: Features, rounds: int) -> tuple[Tensor, Tensor]:
+    """The rate of targets that are nearly a constant plus an exponential, and which ones are.
+
+    Where they span decades, slope and curvature give the rate too roughly. So it is found by the
+    Gauss-Newton method, from the targets' own rate, which the others keep.
+    """
+    (value, weight, first), x = targets, features.node
+    assert first is not None
+    z, value = (x - x.mean(2, keepdim=True)).double(), (value * weight).double()
+    rate = first.double()
+    for _ in range(rounds):
+        curve = (rate @ z).exp()
+        mass = (curve * weight).square()  # the step is a linear one about the centre of this
+        around = z - z @ mass.mT / mass.sum(2, True)
+        columns = torch.cat([torch.ones_like(curve), curve, curve * around], 1) * weight
+        gram = columns @ columns.mT
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1e-30)
+        found = torch.linalg.solve_ex(gram, columns @ value.mT).result.mT
+        step = found[..., 2:] / found[..., 1:2]
+        length = (step @ z).std(2, keepdim=True) / _LONGEST
+        rate = rate + step / length.clamp(min=1)
+    error = (value - found @ columns).square().sum(2, True) / value.square().sum(2, True)
+    exact = (error < _NEARLY) & (length < 1)
+    return rate.to(first).where(exact, first), exact
+
+
+def convex(weights: GaborWeights, features: Features) -> GaborWeights:
+    """With the quadratics made flat where they curve downwards, apart from any exponential."""
+    spread = features.node.std(2, keepdim=True) + 1e-15
+    units, square = spread * spread.mT, weights.square.view(len(spread), spread.shape[1], -1)
+    allowed = (weights.rate.mT * weights.growth.clamp(max=0) / 2) @ weights.rate
+    heights, axes = eigh(((square + square.mT) / 2 - allowed) * units)
+    square = axes * heights.clamp(min=0)[:, None] @ axes.mT / units + allowed
+    return weights._replace(square=square.view_as(weights.square))
