@@ -108,7 +108,7 @@ class Tangent:
         self._classes = torch.eye(stepper.players).to(self.unit)
         if not self._whole:
             self._classes = colour_classes(job, stepper, _CLASSES if structure.joint else 1, 1)
-        paths = simulate(stepper, point.transform, self.policy, rung.paths, 0)
+        paths = simulate(stepper, point, self.policy, rung.paths, 0)
         self._sampler = Sampler(stepper, point, paths, paths.width(point), rung.paths, 0)
         self._rate: Tensor | None = None
         self.singular, self.settled, self.misfits = 0.0, True, list[Tensor]()
