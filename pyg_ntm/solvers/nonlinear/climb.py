@@ -43,6 +43,7 @@ _EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before any
 _MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
 _LEAST_SHARE, _GROWTH = 1 / 8, 1.5  # of the share of a sweep's change that is tried first
 _WIDEST = 0.3  # of the states' scale: the least width of a sample, while the paths move most
+_STRETCH = 0.5  # of a path's deviation: a network's sample reaches so much further along it
 _NUMBERS_FOR_A_STATE = 60  # held at once in a step's game, besides the features
 
 
@@ -144,7 +145,8 @@ class Climber:
         stepper, rung, self.cost = sweep.stepper, sweep.rung, paths.cost
         moved = paths.mean.new_tensor(pace.moves or pace.move)
         width = paths.width(point).maximum((moved / 2).clamp(max=_WIDEST) * paths.ranges(point))
-        sampler = Sampler(stepper, point, paths, width, rung.paths, self.seed)
+        stretch = 0.0 if rung.convex else _STRETCH
+        sampler = Sampler(stepper, point, paths, width, rung.paths, self.seed, stretch)
         policy, self._paths = sweep.run(sampler, guide, report), None
         paths.states.clear()
         if (found := self._line_search(sweep, point, paths, policy, pace.share)) is None:

@@ -25,7 +25,6 @@ _OF_THE_RANGE = 0.02  # of the range of the means over time;
 _OF_THE_SCALE = 0.01  # and of the operating point's scale.
 _NEAREST, _FURTHEST = 0.1, 1.3  # each draw is multiplied by a number between these
 _LARGEST_DRAW = 2.5
-_STRETCH = 0.5  # at most, of a path's own deviation is added, which reaches its joint tails
 _SHARED = 0.5  # of a draw is common to a population, whose mean would otherwise hardly move
 # States that are moved further count for less. They fill the sample's tails, where a few lone
 # states of full weight would make the fits swing, without asking for accuracy there.
@@ -150,7 +149,9 @@ class Sampler:
         width: Tensor,
         count: int,
         seed: int,
+        stretch: float = 0.0,
     ) -> None:
+        """Up to a share `stretch` of a path's own deviation is added, to reach its joint tails."""
         self.paths, self.width, self.count = paths, width, count
         unit = torch.ones_like(point.scale)
         self._space = dataclasses.replace(
@@ -165,7 +166,7 @@ class Sampler:
         amount = torch.linspace(_NEAREST, _FURTHEST, count, device=stepper.device)
         noise = noise.clamp_(-_LARGEST_DRAW, _LARGEST_DRAW) * amount
         self.weight = (1 + (amount / _HALF_WEIGHT) ** 6).rsqrt().to(stepper.dtype)
-        self._stretch = (_STRETCH * (amount / _FURTHEST) ** 2).to(stepper.dtype)[:, None, None]
+        self._stretch = (stretch * (amount / _FURTHEST) ** 2).to(stepper.dtype)[:, None, None]
         self._noise = noise.to(stepper.dtype).movedim(-1, 0)
 
     def draw(self, step: int) -> Tensor:
