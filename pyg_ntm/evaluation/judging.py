@@ -232,7 +232,7 @@ class _Test:
             players = evidence.players
             figures = self.mean if of_mean else Estimate(*(part[players] for part in self.own))
             sought = self._sought(figures, of_mean)
-            fails = self._mean_fails(evidence) if of_mean else self.failing.any()
+            fails = self.failing.any() or (of_mean and self._mean_fails(evidence))
             unclear = (figures.stderr > sought) & (not (of_mean if self.everyone else fails))
             among = unclear.expand(len(players)) | of_mean
             thorough = evidence.classes.apart and evidence.samples.mean() >= _CURVATURE_SAMPLES

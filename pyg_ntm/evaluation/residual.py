@@ -16,6 +16,7 @@ from pyg_ntm.model.stepper import Stepper
 
 _MUTED, _MANY = 4, 64  # noise, in limits, that mutes a state; and the samples it takes to be sure
 BLIND, _BLIND_FACTOR = 0.4, 100  # a curvature's mean doubt, and how wrong a residual may then be
+_FEW_WILD = 0.02  # the share of the players that the mean may leave out
 _SURE_OF_STATES, _SURE_OF_NOISE = 2.0, 3.1  # standard errors, for one figure with many samples
 
 
@@ -108,7 +109,12 @@ class Evidence:
     def estimates(self, per_size: Tensor, tol: float) -> tuple[Estimate, Estimate]:
         """Each player's residual, and their mean."""
         known, (square, noise) = self.steps.known, self.weighed(per_size)
-        own, count = self._estimate(square, noise, known, WORST * tol), known.sum(1, keepdim=True)
+        own = self._estimate(square, noise, known, WORST * tol)
+        # In a crowd, a few wild rollouts would drown the mean. Their players are in doubt, and pass
+        # only if a later round finds them within their own limit, where they add little to it.
+        most = own.noise.quantile(1 - _FEW_WILD, interpolation="higher").clamp(min=WORST * tol)
+        tame = own.noise <= most.maximum(own.value / 4)
+        count, square, noise = (known * tame).sum(1, True), square * tame, noise * tame
         pooled = (p / count.clamp(min=1) for p in (square.sum(1, True), noise.norm(2, 1, True)))
         mean = self._estimate(next(pooled), next(pooled), count > 0, tol)
         unseen = 2 * known.sum(0) < self.measured.sum()
