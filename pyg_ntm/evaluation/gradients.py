@@ -27,7 +27,7 @@ from pyg_ntm.evaluation.adjoint import Stage, adjoint, stage
 from pyg_ntm.evaluation.branches import Branches
 from pyg_ntm.evaluation.classes import Classes
 from pyg_ntm.evaluation.scales import Scales, signs
-from pyg_ntm.model.stepper import Strategy
+from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.runtime import memory, seeds, threads
 from pyg_ntm.runtime.distributed import Ranks
 
@@ -113,7 +113,7 @@ class _OutOfTime(Exception):
 
 
 class Sampler:
-    """Runs rollouts from branches. They have no noise unless it is `noisy`.
+    """Runs rollouts from branches to the end of `stepper`, without noise unless it is `noisy`.
 
     Attributes:
         one_by_one: Whether a branch's own running cost is left to `running`, which has no noise.
@@ -121,10 +121,16 @@ class Sampler:
     """
 
     def __init__(
-        self, scales: Scales, strategy: Strategy, social: bool, ranks: Ranks, noisy: bool
+        self,
+        scales: Scales,
+        stepper: Stepper,
+        strategy: Strategy,
+        social: bool,
+        ranks: Ranks,
+        noisy: bool,
     ) -> None:
         self.scales, self.strategy, self.social = scales, strategy, social
-        self.stepper, self.ranks, self.noisy = scales.stepper, ranks, noisy
+        self.stepper, self.ranks, self.noisy = stepper, ranks, noisy
         self.unit, self.weight, self.deadline = scales.unit, scales.weight, math.inf
         self.one_by_one = False
         self.plain, self.curving = (_Sample.of(scales, kind, noisy) for kind in (False, True))

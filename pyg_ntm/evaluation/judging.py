@@ -218,7 +218,10 @@ class _Test:
         self.visited = {step: distribution.states[step][: scans.PATHS] for step in kept}
         branches = draw_branches(distribution, strategy, steps, seed)
         still = is_large and scans.noise_averages_out(scales, strategy, branches.x, seed)
-        self.sampler = Sampler(scales, strategy, self.social, self.ranks, noisy=not still)
+        if (stepper := self.stepper).endless:
+            length = scans.steps_remembered(scales, strategy, branches.x, self.tol, seed)
+            stepper = Stepper(stepper.game, length, stepper.h, stepper.dtype)
+        self.sampler = Sampler(scales, stepper, strategy, self.social, self.ranks, noisy=not still)
         return branches
 
     @functools.cached_property
@@ -371,7 +374,7 @@ class _Test:
         return evidence if self._work(evidence) <= 1.5 * most else None
 
     def _work(self, evidence: Evidence, rows: np.ndarray | slice = slice(None)) -> float:
-        stepper, classes = self.stepper, evidence.classes
+        stepper, classes = self.sampler.stepper, evidence.classes
         lengths = stepper.steps - evidence.branches.steps * (not stepper.endless)
         passes = 1 + _EXTRA_PASS * (0 if classes.apart else classes.number - 1)
         paths = (self.sampler.paths(evidence.samples, classes) * lengths)[rows]

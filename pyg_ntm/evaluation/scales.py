@@ -68,11 +68,11 @@ class Scales:
     def weight(self) -> Tensor:
         """What brings the players' costs of one step to a like size. Never zero."""
         known = self.cost.where(self.cost > 0, torch.nan)
-        return _span(self.stepper) / known.where(self.cost > 0, known.nanmean().nan_to_num(1.0))
+        return span(self.stepper) / known.where(self.cost > 0, known.nanmean().nan_to_num(1.0))
 
     def at_stake(self, curvature: Tensor) -> Tensor:
         """The square of an error of action that, made at every step, would lose `cost`."""
-        return (2 * self.cost[:, None] / (_span(self.stepper) * curvature)).nan_to_num(0, 0, 0)
+        return (2 * self.cost[:, None] / (span(self.stepper) * curvature)).nan_to_num(0, 0, 0)
 
     def action_size(self, curvature: Tensor) -> Tensor:
         """The square against which an action's error is measured, given its mean `curvature`.
@@ -95,7 +95,7 @@ class Scales:
         return size.maximum(floor * at_stake).maximum(value * constant)
 
 
-def _span(stepper: Stepper) -> float:
+def span(stepper: Stepper) -> float:
     """The number of steps, each counted at its discount."""
     decay = stepper.decay
     return stepper.steps if decay == 1 else (1 - decay**stepper.steps) / (1 - decay)
@@ -177,7 +177,7 @@ def measure_scales(
         found.append((stake, _variation(held), pull.abs().mean(0), room.nanmean(0)))
     stake, by_state, pull, room = (torch.stack(p).nanmean(0) for p in zip(*found, strict=True))
     final = _variation(stepper.final_cost(displace.beside(stepper.steps, strategy, _PROBED_PATHS)))
-    cost = (_span(stepper) * stake + stepper.decay**stepper.steps * final).nan_to_num(0, 0, 0)
+    cost = (span(stepper) * stake + stepper.decay**stepper.steps * final).nan_to_num(0, 0, 0)
     two, three = (_saved_for_backward(stepper, strategy, t, x[:paths]) for paths in (2, 3))
     coupled, steers_noise, steers_others = felt.tolist()
     variance = distribution.action_spread.square()

@@ -1,4 +1,4 @@
-"""Two cheap passes over every step, which say where rollouts are needed and how many."""
+"""Cheap passes over the steps, which say where rollouts are needed and how many."""
 
 import itertools
 from typing import NamedTuple
@@ -7,17 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.evaluation.scales import Scales, signs
+from pyg_ntm.evaluation.scales import Scales, signs, span
 from pyg_ntm.evaluation.verdict import WORST
 from pyg_ntm.model.dynamics import paths_innermost
 from pyg_ntm.model.stepper import Strategy, add_cost, rollout
 
-PATHS = 8  # of either pass
+PATHS = 8  # of the first two passes
 _HIDDEN = 0.15  # of a limit: the most that may hide in one stretch of time
 _STANDS_OUT = 20  # times the players' mean
 _PIECES = 5  # into which a rough stretch of time is cut
 # Evenly spaced multiples of one draw of noise. They are lopsided, so that an even function shows.
 _ALONG_A_LINE = (-2.0, -0.5, 1.0, 2.5)
+_NUDGE, _LOOK_EVERY = 0.3, 10  # of the action's unit; steps
+_CUT_OFF = 0.03  # of the root of tol: the share of a gradient that a short rollout may leave out
 _BEND = 1e-4  # of a cost's variation: a smaller third difference is rounding
 
 
@@ -127,3 +129,41 @@ def noise_averages_out(scales: Scales, strategy: Strategy, x: Tensor, seed: int)
             if not (bend <= _BEND * (line.amax((0, 1)) - line.amin((0, 1)))).all():
                 return False
     return True
+
+
+def steps_remembered(scales: Scales, strategy: Strategy, x: Tensor, tol: float, seed: int) -> int:
+    """Without a horizon: for how many steps an action at the states `x` has an effect that counts.
+
+    Feedback often undoes it long before the discount does. Paths with and without a change of
+    action share their noise, until what is left of each difference would add little to its sum
+    even if only the discount shrank it from then on.
+    """
+    stepper, source = scales.stepper, scales.stepper.generator(seed, "memory")
+    action = stepper.act(strategy, 0.0, x)
+    change = _NUDGE * scales.unit * signs(x, action.shape, source)
+    actions = torch.cat([action, action + change])
+    # An action that varies little beside its level needs more of its gradient's digits.
+    less, same, more = (
+        stepper.move(0.0, x, stepper.clip(0.0, x, action + side * change)).cost
+        for side in (-1, 0, 1)
+    )
+    varies = (less - 2 * same + more).abs().nanmean(0) / (more - less).abs().nanmean(0) / _NUDGE
+    cut_off = _CUT_OFF * tol**0.5 * varies.nan_to_num(1).clamp(max=1)[:, None]
+
+    def noise(step: int) -> tuple[Tensor, Tensor]:
+        own, common = stepper.draw(len(x), source)
+        return torch.cat([own, own]), torch.cat([common, common])
+
+    total = recent = x.new_zeros(())
+    paths = rollout(
+        stepper, lambda t, y: strategy(t, y) if t else actions, x.repeat(2, 1, 1), noise
+    )
+    for done, step in enumerate(itertools.islice(paths, 1, None), 1):
+        plain, changed = torch.cat([step.x, step.move.cost[..., None]], 2).chunk(2)
+        recent = recent + stepper.decay**done * (changed - plain).abs().nan_to_num(0).sum(0)
+        if done % _LOOK_EVERY == 0:
+            total = total + recent
+            if (recent * span(stepper) / _LOOK_EVERY <= cut_off * total).all():
+                return done
+            recent = 0 * recent
+    return stepper.steps

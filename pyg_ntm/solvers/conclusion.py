@@ -81,7 +81,7 @@ def conclude(
     strategy = strategy if deadline is None else _until(deadline, strategy)
     with _noting_failure("the time step", notes):
         distribution, scales = take_stock(
-            _shortened(stepper, stepper.steps // 2 + 1), strategy, _START, seed, social
+            _shortened(stepper, stepper.steps // 3 + 1), strategy, _START, seed, social
         )
         # The answer leads to other states than the strategy that the solve began with.
         with _noting_failure("the gradients", notes):

@@ -108,6 +108,29 @@ def test_no_horizon():
     assert float(idle.gain) == pytest.approx((h / (1 - math.exp(-h)) - value) / 2, rel=0.03)
 
 
+@pytest.mark.parametrize("slow", [0.0, 0.02])
+def test_without_a_horizon_a_faint_but_lasting_effect_counts(slow):
+    """An action moves one state that is gone within a step or two, and one that never decays."""
+
+    class Lasting(Game):
+        def drift(self, t, x, action):
+            return torch.stack([action - 0.9 * x[..., 0], slow * action], -1)
+
+        def volatility(self, t, x, action):
+            return 1.0
+
+        def running_cost(self, t, x, action):
+            return (action + x[..., 0] / 2) ** 2 / 2 + x.sum(-1)
+
+    game = Lasting(nx.path_graph(2), horizon=math.inf, discount=0.05, state_dim=2)
+    decay = math.exp(-0.05)
+    lasting = slow / (1 - decay)  # what a unit of action costs through the second state
+    best = -decay * (lasting + (1 - decay * lasting / 2) / (1 + 0.4 * decay))
+    for level, right in ((best, True), (0.8 * best, False)):
+        found = residuals(game, lambda t, x, level=level: level - x[..., 0] / 2, dt=1.0, seed=0)
+        assert found.max() < 1e-5 if right else found.min() > 1e-2
+
+
 def test_a_hilltop_is_no_equilibrium():
     found = verdict(Homing(home=-1.0, extra=lambda x, a: -9 * a**2), lambda t, x: 0 * x)
     assert not found.passed(1e-3) and found.no_minimum == (0, pytest.approx(0.9))
