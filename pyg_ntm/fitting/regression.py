@@ -12,7 +12,7 @@ from torch import Tensor
 from pyg_ntm.fitting.candidates import propose
 from pyg_ntm.fitting.least_squares import Fit, LeastSquares, Ridge, Targets, quadratic_terms
 from pyg_ntm.fitting.levenberg import Levenberg
-from pyg_ntm.fitting.stepwise import exchange
+from pyg_ntm.fitting.stepwise import exchange, prune
 from pyg_ntm.nn.gabor_net import OUTPUTS, Features, GaborWeights, Units
 from pyg_ntm.policies.projection import Projection
 from pyg_ntm.runtime.distributed import Ranks
@@ -25,6 +25,9 @@ _FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean
 _RIDGE = 1e-3
 _SHRINKAGE = 1.0
 _WORSE = 2.0  # an error this many times what was last reached calls for a round at once
+# With this many players a unit costs more to keep than to find again, so units are dropped while
+# the error is below this share of the aim.
+_CROWD, _SPARE = 100, 0.5
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 12, 4
 _WORTH_A_ROUND, _WORTH_A_MOVE = 0.75, 0.85  # of the error: a greater remainder ends the work
 # So many times above the aim, with room for more units, small gains add up to much.
@@ -51,6 +54,7 @@ class Regression:
             Levenberg(source),
             projection.centre.shape[1] > _FEW_COMPONENTS,
         )
+        self._is_crowd = len(projection.centre) > _CROWD
         self._ridge, self._reached, self._rested = Ridge(_RIDGE * budget.aim), 0.0, 0
 
     @property
@@ -120,6 +124,9 @@ class Regression:
             if other.error < fit.error and sum(earlier.counts) <= self.budget.units:
                 fit, self._reached = other, max(self._reached, other.error / _WORSE)
         due = self._rested >= self.budget.rest or fit.error > _WORSE * self._reached
+        if due and fit.error < _SPARE * aim and any(fit.units.counts) and self._is_crowd:
+            self._rested = 0
+            return problem.solve(prune(problem, fit, _SPARE * aim))
         if not (due and fit.error > aim):
             return fit
         for _ in range(_MOST_ROUNDS):

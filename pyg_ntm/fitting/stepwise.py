@@ -26,22 +26,16 @@ def exchange(problem: LeastSquares, fit: Fit, candidates: Units, most: int, aim:
     least = max(luck * error, _OF_THE_AIM * aim) * systems * outputs
     enough = (error - aim / 4) * systems * outputs
     held = count = sum(fit.units.counts)
-    size = tableau.shape[1]
-    inside = torch.arange(size // OUTPUTS, device=tableau.device) < held
-
-    def worth() -> Tensor:
-        """What each unit gains if it is put in, or loses if it is taken out."""
-        blocks = tableau[:, :, :size].unflatten(1, (-1, OUTPUTS)).unflatten(3, (-1, OUTPUTS))
-        return _gains(blocks.diagonal(dim1=1, dim2=3).movedim(3, 1), tableau[:, :, size:])
+    inside = torch.arange(tableau.shape[1] // OUTPUTS, device=tableau.device) < held
 
     for _ in range(max(most // 4, _FEWEST_ADDED)):
-        gain, k = worth().masked_fill(inside, 0).max(0)
+        gain, k = _worth(tableau).masked_fill(inside, 0).max(0)
         if not gain > least or enough < 0:
             break
         _pivot(tableau, int(k), 1)
         inside[k], enough, count = True, enough - float(gain), count + 1
     while count:
-        loss, k = worth().masked_fill(~inside, math.inf).min(0)
+        loss, k = _worth(tableau).masked_fill(~inside, math.inf).min(0)
         if count <= most and not loss < least / 1.5:
             break
         _pivot(tableau, int(k), -1)
@@ -51,6 +45,31 @@ def exchange(problem: LeastSquares, fit: Fit, candidates: Units, most: int, aim:
     masks = inside[:held].split(fit.units.counts), taken.split(candidates.counts)
     parts = zip(fit.units, candidates, *masks, strict=True)
     return Units._make(torch.cat([old[:, a], new[:, b]], 1) for old, new, a, b in parts)
+
+
+def prune(problem: LeastSquares, fit: Fit, most_error: float) -> Units:
+    """Without the units that are worth least, as far as the error stays below `most_error`."""
+    inverse = torch.cholesky_inverse(
+        fit.factor[:, problem.plain :, problem.plain :].nan_to_num(1.0)
+    )
+    tableau = torch.cat([-inverse, fit.found[:, problem.plain :].double()], 2).cpu()
+    room = (most_error - fit.error) * fit.residual.shape[:2].numel()
+    inside = torch.ones(sum(fit.units.counts), dtype=torch.bool, device=tableau.device)
+    while inside.any():
+        loss, k = _worth(tableau).masked_fill(~inside, math.inf).min(0)
+        if not (room := room - float(loss)) > 0:
+            break
+        _pivot(tableau, int(k), -1)
+        inside[k] = False
+    masks = inside.to(inverse.device).split(fit.units.counts)
+    return Units._make(part[:, mask] for part, mask in zip(fit.units, masks, strict=True))
+
+
+def _worth(tableau: Tensor) -> Tensor:
+    """What each unit gains if it is put in, or loses if it is taken out."""
+    size = tableau.shape[1]
+    blocks = tableau[:, :, :size].unflatten(1, (-1, OUTPUTS)).unflatten(3, (-1, OUTPUTS))
+    return _gains(blocks.diagonal(dim1=1, dim2=3).movedim(3, 1), tableau[:, :, size:])
 
 
 def _tableau(problem: LeastSquares, fit: Fit, candidates: Units) -> tuple[Tensor, Tensor]:
