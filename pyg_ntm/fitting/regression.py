@@ -27,7 +27,7 @@ _SHRINKAGE = 1.0
 _WORSE = 2.0  # an error this many times what was last reached calls for a round at once
 # With this many players a unit costs more to keep than to find again, so units are dropped while
 # the error is below this share of the aim.
-_CROWD, _SPARE = 100, 0.5
+CROWD, _SPARE = 100, 0.5
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 12, 4
 _WORTH_A_ROUND, _WORTH_A_MOVE = 0.75, 0.85  # of the error: a greater remainder ends the work
 # So many times above the aim, with room for more units, small gains add up to much.
@@ -54,7 +54,7 @@ class Regression:
             Levenberg(source),
             projection.centre.shape[1] > _FEW_COMPONENTS,
         )
-        self._is_crowd = len(projection.centre) > _CROWD
+        self._is_crowd = len(projection.centre) > CROWD
         self._ridge, self._reached, self._rested = Ridge(_RIDGE * budget.aim), 0.0, 0
 
     @property

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from pyg_ntm.fitting.least_squares import quadratic_terms
-from pyg_ntm.fitting.regression import Budget
+from pyg_ntm.fitting.regression import CROWD, Budget
 from pyg_ntm.solvers.induction.job import Job
 
 # Each level divides the errors that are sought by the first, and multiplies sizes by the second.
@@ -25,7 +25,8 @@ _UNITS, _PATHS = 36, 768  # on the first network rung, for a few players
 _WEIGHTS_OF_A_UNIT = 3  # the readouts of its envelope, cosine and sine
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
 _FEWEST_FOR_A_WEIGHT = 1.5  # whatever `paths=` asks, or the fit would pass through every sample
-_FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
+# On the quadratic rung. For a few players more paths cost nothing, since Python takes the time.
+_FEWEST_PATHS, _IN_A_CROWD = 128, 32
 
 # The relative mean square errors that are sought at the usual tol and number of steps. A value's
 # errors add up over the steps, and are then differentiated, so they must be far below a strategy's.
@@ -55,7 +56,8 @@ def quadratic_rung(job: Job) -> Rung:
     stepper = job.stepper
     states = stepper.players * stepper.d
     features = states if states <= _FEW_STATES else min(3 * stepper.d, states - 1)
-    paths = max(_FOR_A_QUADRATIC * _terms(job, features), _FEWEST_PATHS)
+    fewest = _IN_A_CROWD if stepper.players > CROWD else _FEWEST_PATHS
+    paths = max(_FOR_A_QUADRATIC * _terms(job, features), fewest)
     return Rung(features, _in_lanes(paths), Budget(0, 0), Budget(0, 0), _ROUGH, convex=True)
 
 
