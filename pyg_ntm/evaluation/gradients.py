@@ -34,7 +34,7 @@ from pyg_ntm.runtime.distributed import Ranks
 NUDGE = 0.02  # of the action's unit
 _CURVATURE_SAMPLES = 16  # at a branch, beyond which only a quarter are nudged
 _NARROW, _WIDE = 12, 72  # paths in a batch: a sparse product reads its matrix once for them all
-_IN_A_STEP = 2e8  # numbers that a step's autograd graph may hold, for the sake of a wide batch
+_IN_A_STEP = 1.5e8  # numbers that a step's autograd graph may hold, for the sake of a wide batch
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
 

@@ -92,15 +92,16 @@ def _hidden(
         for total, stray in zip(sums, [action, *map(contrasts, terms)], strict=True):
             total.addcmul_(stray, stray)
     # One freak state is the rollouts' business, and is left out.
-    squares = sums[0].contiguous()
+    squares = sums[0].contiguous().nan_to_num(0)
     hidden = ((squares.sum(0) - squares.amax(0)) / (len(x) - 1) * per_size).sum(-1)
     for total, a, b in zip(sums[1:], first[1:], last[1:], strict=True):
         size = contrasts(a).square() + contrasts(b).square()
         rounding = (
             100 * stepper.precision * a.reshape(len(a), a.shape[1], -1)[0].abs().sum(1)
         ) ** 2
-        hidden = hidden + (2 * total.sum(1) / (size.sum(1) + rounding + 1e-30)).amax(0)
-    return hidden.nan_to_num(0, 1e9) / stepper.steps
+        ratio = 2 * total.nansum(1) / (size.nansum(1) + rounding.nan_to_num(0) + 1e-30)
+        hidden = hidden + ratio.nan_to_num(0).amax(0)
+    return hidden.clamp(max=1e9) / stepper.steps
 
 
 def noise_averages_out(scales: Scales, strategy: Strategy, x: Tensor, seed: int) -> bool:

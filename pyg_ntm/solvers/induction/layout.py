@@ -17,6 +17,7 @@ from torch.nn.functional import embedding_bag
 from pyg_ntm.graphs.balls import ranked_balls, within
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.runtime import memory
+from pyg_ntm.solvers.induction.products import product
 from pyg_ntm.solvers.induction.structure import Structure, hops
 
 _LARGEST_DENSE = 96  # states in a ball; beyond this a value is kept as a few vectors
@@ -27,13 +28,6 @@ _ORDINARY_STENCIL = 7  # nodes; a larger stencil gets a ball that is larger in p
 _LEAST_BALL = 2.5  # times the stencil
 # The sizes of balls, in nodes. They are few, so that the groups are few.
 _SIZES = np.array([1, 4, 6, 9, 12, 16, 20, 25, 32, 42, 56, 72, 96, *(2 ** np.arange(7, 31))])
-
-
-def product(rows: Tensor, matrices: Tensor) -> Tensor:
-    """`[n, r, K] @ [n or 1, K, L]`, by whichever operation is quickest for those sizes."""
-    if len(matrices) == 1:
-        return rows @ matrices[0]
-    return (rows.mT * matrices).sum(1, keepdim=True) if rows.shape[1] == 1 else rows @ matrices
 
 
 class Entries:

@@ -8,6 +8,7 @@ from suite import cases, exact, games
 
 from pyg_ntm import solve
 from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.solvers.induction.products import product
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*grid")
 
@@ -21,6 +22,13 @@ def test_a_game_from_the_literature_is_solved_exactly(name):
     error, worst = exact.errors(found, case.exact(game, 10))
     assert error < 1e-5 and worst < 1e-4
     assert found.converged, found.message
+
+
+@pytest.mark.parametrize(("height", "width"), [(1, 17), (6, 16), (17, 43)])
+def test_small_products_equal_pytorchs(height, width):
+    source = torch.Generator().manual_seed(height)
+    rows, matrices = (torch.randn(400, 9, size, generator=source) for size in (height, width))
+    torch.testing.assert_close(product(rows.mT, matrices), rows.mT @ matrices)
 
 
 def test_a_sparse_graph_with_a_hub_and_unlike_players():
