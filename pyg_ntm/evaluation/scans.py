@@ -20,6 +20,7 @@ _PIECES = 5  # into which a rough stretch of time is cut
 _ALONG_A_LINE = (-2.0, -0.5, 1.0, 2.5)
 _NUDGE, _LOOK_EVERY = 0.3, 10  # of the action's unit; steps
 _CUT_OFF = 0.03  # of the root of tol: the share of a gradient that a short rollout may leave out
+_ROUNDING = 100  # times the precision
 _BEND = 1e-4  # of a cost's variation: a smaller third difference is rounding
 
 
@@ -63,23 +64,21 @@ def _hidden(
     scales: Scales, strategy: Strategy, steps: range, x: Tensor, per_size: Tensor
 ) -> Tensor:
     """For each player, about how large a residual could lie between the ends of `steps`."""
-    stepper, half = scales.stepper, len(x) // 2
-    held = stepper.act(strategy, steps[0] * stepper.h, x)[:half]
-    moved = held + scales.unit * signs(x, held.shape, stepper.generator(steps[0]))
+    stepper, half, t = scales.stepper, len(x) // 2, steps[0] * scales.stepper.h
     # The game is called at each state twice, since its actions' part may be small beside the rest.
-    twice = paths_innermost(torch.cat([x[:half]] * 2))
-    actions = stepper.clip(steps[0] * stepper.h, twice, torch.cat([held, held.lerp(moved, 0.3)]))
-    actions = paths_innermost(actions)
+    twice, held = paths_innermost(x[:half].repeat(2, 1, 1)), stepper.act(strategy, t, x[:half])
+    moved = held + _NUDGE * scales.unit * signs(x, held.shape, stepper.generator(steps[0]))
+    actions = paths_innermost(stepper.clip(t, twice, torch.cat([held, moved])))
 
     def results(step: int) -> list[Tensor]:
         move = stepper.move(step * stepper.h, twice, actions)
-        parts = (move.mean - twice, move.own, move.common, move.cost)
-        terms = [part for part in parts if part is not None and len(part) > 1]
+        parts = (move.mean - twice, move.own, move.common, move.cost[..., None])
+        terms = [part.flatten(2) for part in parts if part is not None and len(part) > 1]
         return [stepper.act(strategy, step * stepper.h, x), *terms]
 
     def contrasts(term: Tensor) -> Tensor:
-        """`[2, half, N]`: between two actions at one state, and between two states."""
-        plain, other = term.reshape(2, half, term.shape[1], -1).sum(3)
+        """`[2, half, N, components]`: between two actions at one state, and between two states."""
+        plain, other = term.contiguous().chunk(2)
         return torch.stack([other - plain, plain - plain.roll(1, 0)])
 
     first, last = results(steps[0]), results(steps[-1])
@@ -87,7 +86,7 @@ def _hidden(
     for step in steps[1:-1]:
         share, now = (step - steps[0]) / (steps[-1] - steps[0]), results(step)
         if not len(first) == len(now) == len(last):  # a term comes and goes
-            return torch.full_like(per_size[:, 0], 1.0)
+            return torch.ones_like(per_size[:, 0])
         action, *terms = (n - a.lerp(b, share) for n, a, b in zip(now, first, last, strict=True))
         for total, stray in zip(sums, [action, *map(contrasts, terms)], strict=True):
             total.addcmul_(stray, stray)
@@ -95,13 +94,10 @@ def _hidden(
     squares = sums[0].contiguous().nan_to_num(0)
     hidden = ((squares.sum(0) - squares.amax(0)) / (len(x) - 1) * per_size).sum(-1)
     for total, a, b in zip(sums[1:], first[1:], last[1:], strict=True):
-        size = contrasts(a).square() + contrasts(b).square()
-        rounding = (
-            100 * stepper.precision * a.reshape(len(a), a.shape[1], -1)[0].abs().sum(1)
-        ) ** 2
-        ratio = 2 * total.nansum(1) / (size.nansum(1) + rounding.nan_to_num(0) + 1e-30)
-        hidden = hidden + ratio.nan_to_num(0).amax(0)
-    return hidden.clamp(max=1e9) / stepper.steps
+        size = (contrasts(a).square() + contrasts(b).square()).nansum(1) / 2
+        rounding = (_ROUNDING * stepper.precision * a[0].nan_to_num(0)).square()
+        hidden = hidden + (total.nansum(1) / (size + rounding)).nan_to_num(0, 1e9).amax((0, 2))
+    return hidden / stepper.steps
 
 
 def noise_averages_out(scales: Scales, strategy: Strategy, x: Tensor, seed: int) -> bool:
