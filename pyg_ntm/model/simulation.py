@@ -118,24 +118,28 @@ def run(
         game.device,
     )
     like: dict[str, Any] = {"dtype": precision.result, "device": game.device}
-    shapes = {
-        "x": (kept + 1, paths, *game.state_shape),
-        "action": (kept, paths, *game.action_shape),
-        "cost": (1, paths, game.num_players),
-    }
-    tables = {name: _Table(shape, like, differentiable) for name, shape in shapes.items()}
+    shapes = (
+        (kept + 1, paths, *game.state_shape),
+        (kept, paths, *game.action_shape),
+        (1, paths, game.num_players),
+    )
+    states, actions, costs = (_Table(shape, chunk, like, differentiable) for shape in shapes)
     with torch.set_grad_enabled(differentiable):
-        for start in range(0, paths, chunk):
-            part = slice(start, min(start + chunk, paths))
+        for part, start in enumerate(range(0, paths, chunk)):
             if x0 is None:
-                x = stepper.initial(part.stop - start, seeds.derive(seed, "initial", start))
+                x = stepper.initial(min(chunk, paths - start), seeds.derive(seed, "initial", start))
             else:
-                x = dynamics.paths_innermost(x0[part].to(stepper.dtype))
-            source = stepper.generator(seed, "noise", start)
+                x = dynamics.paths_innermost(x0[start : start + chunk].to(stepper.dtype))
+            source, cost = stepper.generator(seed, "noise", start), x.new_zeros(())
             with threads.sharing_cores(x.numel()):
-                for name, row, value in _entries(stepper, strategy, x, source, first, kept):
-                    tables[name].put(row, part, value)
-        x, action, cost = (table.whole() for table in tables.values())
+                for row, step in enumerate(_steps(stepper, strategy, x, source, first)):
+                    if row < kept:
+                        states.put(part, row, step.x)
+                        actions.put(part, row, step.action)
+                    cost = add_cost(stepper, cost, step)
+                states.put(part, kept, step.after)
+                costs.put(part, 0, cost[..., None])
+        x, action, cost = states.whole(), actions.whole(), costs.whole()
     if game.device.type != "meta" and not cost.isfinite().all():
         raise DivergenceError("the simulation blew up: raise steps, or start nearer with x0")
     end = grid.steps * grid.h if stepper.endless else game.horizon
@@ -152,47 +156,47 @@ def _initial_states(game: Game, x0: Any, paths: int) -> Tensor:
     return by_feature(x0.expand(paths, *x0.shape[1:]))
 
 
-def _entries(
-    stepper: Stepper, strategy: Strategy, x: Tensor, source: torch.Generator, first: int, kept: int
-) -> Iterator[tuple[str, int, Tensor]]:
-    """One chunk's results: the name of a table, its row, and the values."""
-    noise, cost = stepper.noise(len(x), source), x.new_zeros(())
+def _steps(
+    stepper: Stepper, strategy: Strategy, x: Tensor, source: torch.Generator, first: int
+) -> Iterator[Step]:
+    """A rollout that checks the bounds, and keeps little for autograd if the states are many."""
+    noise = stepper.noise(len(x), source)
     for skipped in range(first):  # so that a step's noise does not depend on where a run starts
         noise(skipped)
+    is_replayed = stepper.differentiable and x.numel() > _MOST_STATES_ON_THE_GRAPH
+    if not (is_replayed or stepper.bounds_vary):
+        yield from rollout(stepper, strategy, x, noise, first)
+        return
 
     def play(number: int, x: Tensor, draws: tuple[Tensor, Tensor]) -> Step:
         return next(rollout(stepper, strategy, x, lambda _: draws, number))
 
-    if is_replayed := stepper.differentiable and x.numel() > _MOST_STATES_ON_THE_GRAPH:
-        play = functools.partial(checkpoint, play, use_reentrant=False)
-    for row, number in enumerate(range(first, stepper.steps)):
+    play = functools.partial(checkpoint, play, use_reentrant=False) if is_replayed else play
+    for number in range(first, stepper.steps):
         stepper.check_bounds(number * stepper.h, x)
-        step = play(number, x, noise(number))
+        yield (step := play(number, x, noise(number)))
+        x = step.after
         if is_replayed and number % _STEPS_BETWEEN_TRIMS == 0:
             memory.trim()
-        x = step.after
-        if row < kept:
-            yield "x", row, step.x
-            yield "action", row, step.action
-        cost = add_cost(stepper, cost, step)
-    yield "x", kept, x
-    yield "cost", 0, cost
 
 
 class _Table:
     """`[rows, paths, ...]`, filled in place, or stacked at the end where autograd follows it."""
 
-    def __init__(self, shape: tuple[int, ...], like: dict[str, Any], stacked: bool) -> None:
+    def __init__(self, shape: tuple[int, ...], chunk: int, like: dict[str, Any], stacked: bool):
         self._shape, self._like = shape, like
         self._filled = None if stacked else torch.empty(shape, **like)
         self._parts: list[list[Tensor]] = [[] for _ in range(shape[0])]
+        if self._filled is not None:
+            self._places = [part.unbind() for part in self._filled.split(chunk, 1)]
 
-    def put(self, row: int, paths: slice, value: Tensor) -> None:
-        value = value.reshape(len(value), *self._shape[2:])
+    def put(self, part: int, row: int, value: Tensor) -> None:
+        """`value` is `[paths, N, features]`, for one chunk of the paths."""
+        value = value if len(self._shape) == 4 else value.squeeze(-1)
         if self._filled is None:
             self._parts[row].append(value.to(**self._like))
         else:
-            self._filled[row, paths] = value
+            self._places[part][row].copy_(value)
 
     def whole(self) -> Tensor:
         if self._filled is not None:

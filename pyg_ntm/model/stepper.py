@@ -226,9 +226,7 @@ class Stepper:
     def coefficients(
         self, t: float, x: Tensor, action: Tensor, costs: bool = True
     ) -> tuple[Any, ...]:
-        """Drift, own noise, common noise and running cost, all in the game's own shapes."""
-        if x.dtype != self.game_dtype:
-            x, action = x.to(self.game_dtype), action.to(self.game_dtype)
+        """Drift, own noise, common noise and running cost, for the game's own `arguments`."""
         game, at = self.game, (t, x, action)
         with dynamics.SharingLaplacian(x):
             drift = game.drift(*at)
@@ -259,7 +257,8 @@ class Stepper:
         """
         shape = self.players + 1, max(self.noises, self.d), paths
         draws = torch.randn(shape, generator=generator, device=self.device, dtype=torch.float32)
-        return self.split(draws.to(self.dtype).permute(2, 0, 1))
+        draws = draws if self.dtype == torch.float32 else draws.to(self.dtype)
+        return self.split(draws.permute(2, 0, 1))
 
     def split(self, draws: Tensor) -> tuple[Tensor, Tensor]:
         """The own and the common parts of `[..., N + 1, max(noises, d)]`."""
