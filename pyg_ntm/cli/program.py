@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import NoReturn
 
 from pyg_ntm import DivergenceError, __version__
-from pyg_ntm.cli import graph, solve, supervised
+from pyg_ntm.cli import device, graph, solve, supervised
 from pyg_ntm.cli.console import say
 
 _COMMANDS = {
     "solve": (solve, "compute the Nash equilibrium of a game on a graph"),
     "graph": (graph, "show what is read from a graph file"),
+    "device": (device, "check a GPU against the CPU, and compare their speeds"),
     "supervised": (supervised, "compare architectures on the paper's target functions"),
 }
 _EXAMPLES = """\

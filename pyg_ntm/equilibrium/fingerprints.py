@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model import dynamics, rules
+from pyg_ntm.model.dynamics import pull
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start, time_span
-from pyg_ntm.model.rollout import pull
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, on_features, rollout

@@ -10,10 +10,10 @@ from torch import Tensor
 from pyg_ntm.evaluation.coupled_paths import stepper_of
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import balls, disjoint_teams
+from pyg_ntm.model.dynamics import pull
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start
 from pyg_ntm.model.probes import FARTHEST, reach
-from pyg_ntm.model.rollout import pull
 from pyg_ntm.model.shapes import check_players, check_time
 from pyg_ntm.model.solution import Solution
 from pyg_ntm.model.stepper import Stepper, on_features, rollout

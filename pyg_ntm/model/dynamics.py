@@ -92,6 +92,22 @@ def clip(value: Tensor, limits: Limits) -> Tensor:
     return torch.where(low == high, low, value.clamp(low, high))
 
 
+def pull(
+    pairs: list[tuple[object, Tensor]], inputs: tuple[Tensor, ...], retain: bool = False
+) -> tuple[Tensor | None, ...]:
+    """The gradient of the sum of `value * weight`, over the pairs whose value is not a constant."""
+    values, weights = [], []
+    for value, weight in pairs:
+        if isinstance(value, Tensor) and value.requires_grad:
+            values.append(value)
+            weights.append(
+                weight if weight.shape == value.shape else weight.sum_to_size(value.shape)
+            )
+    if not values:
+        return (None,) * len(inputs)
+    return torch.autograd.grad(values, inputs, weights, retain, allow_unused=True)
+
+
 class _Shared(threading.local):
     block: "SharingLaplacian | None" = None
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from pyg_ntm.graphs.laplacian import normalised_adjacency
 from pyg_ntm.graphs.neighbourhoods import hops_from
 from pyg_ntm.model import dynamics
+from pyg_ntm.model.dynamics import pull
 from pyg_ntm.model.game import Game
 from pyg_ntm.model.grid import period_start, time_span
-from pyg_ntm.model.rollout import pull
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.runtime import seeds
 

@@ -213,7 +213,7 @@ class Stepper:
         value = value if self.game.state_dim else value.unsqueeze(-1)
         return value if value.dim() == 3 else value[(None,) * (3 - value.dim())]
 
-    def as_costs(self, value: Any, x: Tensor, factor: float = 1.0) -> Tensor:
+    def _as_costs(self, value: Any, x: Tensor, factor: float = 1.0) -> Tensor:
         """`factor * value` as `[paths, N]`, with 0 at the passive nodes."""
         if not isinstance(value, Tensor):
             value = self._constant(factor * float(value), 2)
@@ -223,32 +223,24 @@ class Stepper:
         value = value if value.shape == x.shape[:2] else value.expand(x.shape[:2])
         return value if self._passive is None else value.masked_fill(self._passive, 0)
 
-    def coefficients(
-        self, t: float, x: Tensor, action: Tensor, costs: bool = True
-    ) -> tuple[Any, ...]:
-        """Drift, own noise, common noise and running cost, for the game's own `arguments`."""
-        game, at = self.game, (t, x, action)
-        with dynamics.SharingLaplacian(x):
-            drift = game.drift(*at)
-            own = dynamics.noise_matrix(game, *at) if self.mixes_noise else game.volatility(*at)
-            return drift, own, game.common_volatility(*at), game.running_cost(*at) if costs else 0.0
-
     def move(self, t: float, x: Tensor, action: Tensor, *, costs: bool = True) -> Move:
         """Without `costs`, the running cost is not called and counts as 0."""
-        at, root = self.arguments(t, x, action), self.h**0.5
-        drift, own, common, cost = self.coefficients(*at, costs)
-        drift = self._coefficient(drift)
+        game, at, root = self.game, self.arguments(t, x, action), self.h**0.5
+        with dynamics.SharingLaplacian(at[1]):
+            drift = self._coefficient(game.drift(*at))
+            own = dynamics.noise_matrix(game, *at) if self.mixes_noise else game.volatility(*at)
+            common, cost = game.common_volatility(*at), game.running_cost(*at) if costs else None
         return Move(
             x if drift is None else torch.add(x, drift, alpha=self.h),
             own.to(self.dtype) * root if self.mixes_noise else self._coefficient(own, root),
             self._coefficient(common, root),
-            self.as_costs(cost, x, self.h) if costs else self._constant(0.0, 2),
+            self._as_costs(cost, x, self.h) if costs else self._constant(0.0, 2),
         )
 
     def final_cost(self, x: Tensor) -> Tensor:
         """The terminal cost, not discounted. A game without a horizon has none."""
         given = self._given(x, self.game.state_dim)
-        return self.as_costs(0.0 if self.endless else self.game.terminal_cost(given), x)
+        return self._as_costs(0.0 if self.endless else self.game.terminal_cost(given), x)
 
     def draw(self, paths: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Standard normal draws: the players' own `[paths, N, noises]`, and `[paths, 1, d]`.

@@ -91,18 +91,3 @@ def batch_elements(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory // 512
     return 2**20
-
-
-def held_by_autograd(*results: torch.Tensor) -> int:
-    """How many numbers that depend on the inputs are kept for a backward pass from `results`."""
-    waiting, seen, sizes = [x.grad_fn for x in results], set(), {}
-    while waiting:
-        if (node := waiting.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        waiting += [earlier for earlier, _ in node.next_functions]
-        for name in dir(node):
-            x = getattr(node, name) if name.startswith("_saved_") else None
-            if isinstance(x, torch.Tensor) and x.requires_grad and x.layout == torch.strided:
-                sizes[x.data_ptr()] = x.numel()
-    return sum(sizes.values())
