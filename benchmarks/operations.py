@@ -1,11 +1,11 @@
 """What the default solver asks of a device, and what processes gain by sharing a solve.
 
 count      PyTorch operations and waits for the device, in each time step before the first test
+sent       what processes would exchange in each time step, and the share of it that they divide
 processes  two processes under torchrun against one, with one thread each
 """
 
 import argparse
-import collections
 import contextlib
 import os
 import statistics
@@ -13,14 +13,20 @@ import subprocess
 import sys
 import time
 import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from itertools import pairwise
+from unittest import mock
 
 from suite import cases, games
 from suite.graphs import small_world
 from suite.pretend_gpu import DEVICE, PretendGPU
 
 import pyg_ntm
+from pyg_ntm.fitting.regression import Regression
 from pyg_ntm.games import LinearQuadratic
+from pyg_ntm.runtime.distributed import Ranks
+from pyg_ntm.solvers.nonlinear.next_value import NextValue
 
 FAMILIES = {"affine": LinearQuadratic, "nonlinear": games.Coupled}
 
@@ -33,35 +39,89 @@ class Enough(Exception):
     pass
 
 
-def _count(kind: str, players: int, steps: int) -> None:
-    game, marks = unlike(kind, players), []
+def _by_step(
+    game: pyg_ntm.Game, read: Callable[[], Counter], **options
+) -> dict[str, list[Counter]]:
+    """For each rung before the first test, how much the counts of `read` grow in each step."""
+    marks, by_rung = [], defaultdict(list)
 
     def mark(entry: dict) -> None:
         if "residual" in entry:
             raise Enough
-        marks.append((entry["rung"], entry["sweep"], gpu.operations, gpu.waits.copy()))
+        marks.append((entry["rung"], entry["sweep"], read()))
 
-    with contextlib.suppress(Enough), PretendGPU() as gpu:
-        pyg_ntm.solve(game, steps=steps, seed=0, progress=mark, device=DEVICE)
-    by_rung = collections.defaultdict(list)
+    with contextlib.suppress(Enough):
+        pyg_ntm.solve(game, seed=0, progress=mark, **options)
     for before, after in pairwise(marks):
         if before[:2] == after[:2]:
-            by_rung[after[0]].append((after[2] - before[2], after[3] - before[3]))
-    for rung, found in by_rung.items():
-        operations = statistics.median(count for count, _ in found)
-        waits = sorted((places for _, places in found), key=collections.Counter.total)
-        typical = waits[len(waits) // 2]
-        print(
-            f"{kind}, {players:,} players, {rung} rung, the median step: {operations:,.0f} "
-            f"operations and {typical.total()} waits (at most {waits[-1].total()})"
-        )
-        for place, count in typical.most_common():
-            print(f"{count:6} {place}")
+            by_rung[after[0]].append(after[2] - before[2])
+    return by_rung
+
+
+def _games(arguments: argparse.Namespace) -> dict[str, int]:
+    return {"affine": arguments.players, "nonlinear": arguments.nonlinear_players}
 
 
 def count(arguments: argparse.Namespace) -> None:
-    _count("affine", arguments.players, arguments.steps)
-    _count("nonlinear", arguments.nonlinear_players, arguments.steps)
+    for kind, players in _games(arguments).items():
+        game = unlike(kind, players)
+        with PretendGPU() as gpu:
+            found = _by_step(
+                game,
+                lambda: gpu.waits + Counter(operations=gpu.operations),
+                steps=arguments.steps,
+                device=DEVICE,
+            )
+        for rung, steps in found.items():
+            operations = statistics.median(step.pop("operations") for step in steps)
+            steps.sort(key=Counter.total)
+            typical = steps[len(steps) // 2]
+            print(
+                f"{kind}, {players:,} players, {rung} rung, the median step: {operations:,.0f} "
+                f"operations and {typical.total()} waits (at most {steps[-1].total()})"
+            )
+            for place, waits in typical.most_common():
+                print(f"{waits:6} {place}")
+
+
+def sent(arguments: argparse.Namespace) -> None:
+    """One process makes the same calls as several, so none is started."""
+    tally = Counter()
+
+    def add_up(ranks: Ranks, *tensors) -> None:
+        tally.update(sums=len(tensors), bytes=sum(tensor.nbytes for tensor in tensors))
+
+    def timed(owner: type, name: str):
+        original = getattr(owner, name)
+
+        def method(*given):
+            start, result = time.process_time(), original(*given)
+            tally.update(divided=time.process_time() - start)
+            return result
+
+        return mock.patch.object(owner, name, method)
+
+    with (
+        mock.patch.object(Ranks, "add_up", add_up),
+        timed(NextValue, "__call__"),
+        timed(Regression, "_fit_everyone"),
+    ):
+        for kind, players in _games(arguments).items():
+            found = _by_step(
+                unlike(kind, players),
+                lambda: tally + Counter(seconds=time.process_time()),
+                steps=arguments.steps,
+            )
+            for rung, steps in found.items():
+                sums, size, seconds, divided = (
+                    statistics.mean(step[name] for step in steps)
+                    for name in ("sums", "bytes", "seconds", "divided")
+                )
+                share = f", of which {divided / seconds:.0%} is divided" if divided else ""
+                print(
+                    f"{kind}, {players:,} players, {rung} rung, the mean step: {sums:.0f} sums of "
+                    f"{size / players:,.0f} bytes a player in all, and {seconds:.2f} s{share}"
+                )
 
 
 def _seconds(game: pyg_ntm.Game, steps: int, **options) -> float:
@@ -72,10 +132,7 @@ def _seconds(game: pyg_ntm.Game, steps: int, **options) -> float:
 
 
 def processes(arguments: argparse.Namespace) -> None:
-    for kind, players in (
-        ("affine", arguments.players),
-        ("nonlinear", arguments.nonlinear_players),
-    ):
+    for kind, players in _games(arguments).items():
         seconds = []
         for ranks in (1, 2):
             command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
@@ -91,7 +148,7 @@ def processes(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    commands = {command.__name__: command for command in (count, processes)}
+    commands = {command.__name__: command for command in (count, sent, processes)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
