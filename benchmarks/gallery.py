@@ -15,7 +15,7 @@ FIGURES = ROOT / "docs" / "gallery"
 TIMES = FIGURES / "times.csv"
 EXAMPLES = (
     "opinions liquidation duopoly pollution systemic_risk contagion flocking funds synchrony "
-    "epidemic hospitals cars batteries calibration design learned_game"
+    "epidemic hospitals cars batteries households calibration design learned_game"
 )
 
 

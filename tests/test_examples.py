@@ -30,6 +30,7 @@ CLAIMS = {
     "batteries": lambda text: (
         0 < numbers(text, "the price")[1] < 0.9 * numbers(text, "the price")[0]
     ),
+    "households": lambda text: numbers(text, "savings")[0] > 2 * numbers(text, "savings")[1],
     "flocking": lambda text: numbers(text, "Nash gap")[0] < 1,
     "systemic_risk": planner_is_cheapest,
     "contagion": lambda text: numbers(text, "Small 2")[0] > 1.5 * numbers(text, "Small 2")[1],

@@ -74,15 +74,12 @@ def find_boundary(stepper: Stepper, x: Tensor, action: Tensor, side: int) -> Bou
     t, eps = stepper.h * (stepper.steps // 2), stepper.precision
     start, end = x.sort(0).values[len(x) // 2], stepper.floor if side < 0 else stepper.ceiling
 
-    def move(x: Tensor) -> Move:
-        return stepper.move(t, x, stepper.clip(t, x, action[:1].expand(len(x), -1, -1)))
-
     def motions(x: Tensor) -> tuple[Tensor, Tensor]:
         """The noise and the drift, with their signs."""
-        step = move(x)
+        step = stepper.move(t, x, action[:1].expand(len(x), -1, -1))
         return sum((p.sum(3) if p.dim() == 4 else p for p in _noises(step)), 0 * x), step.mean - x
 
-    edge, _ = edge_of_domain(lambda x: move(x).total() + stepper.final_cost(x), start, end, eps)
+    edge, _ = edge_of_domain(lambda x: _total(stepper, t, x, action[:1]), start, end, eps)
     noise, drift = motions(start[None])
     sign = noise.where(noise != 0, drift).sign()
     vanishing = unilateral(lambda x: sign * torch.where(noise != 0, *motions(x)), start)
@@ -108,6 +105,12 @@ def find_boundary(stepper: Stepper, x: Tensor, action: Tensor, side: int) -> Bou
     return Boundary(place, logged)
 
 
+def _total(stepper: Stepper, t: float, x: Tensor, action: Tensor) -> Tensor:
+    """`[paths, N]`: finite where the game is defined, at the allowed action nearest to `action`."""
+    action = stepper.clip(t, x, action.expand(len(x), -1, -1))
+    return stepper.move(t, x, action).total() + stepper.final_cost(x)
+
+
 def _noises(move: Move) -> list[Tensor]:
     return [part for part in (move.own, move.common) if part is not None]
 
@@ -121,8 +124,7 @@ def _examine(
 
     def at(inside_by: Tensor) -> tuple[Tensor, Move, Tensor]:
         y = torch.where(chosen, place - side * inside_by, x)
-        move = stepper.move(t, y, stepper.clip(t, y, action))
-        return y, move, move._replace(cost=move.cost + stepper.final_cost(y)).total()[..., None]
+        return y, stepper.move(t, y, action), _total(stepper, t, y, action)[..., None]
 
     def mostly(holds: Tensor) -> Tensor:
         return chosen & (holds.float().mean(0) >= _MOST)

@@ -18,9 +18,10 @@ ROUGH = 0.1  # a residual above which a strategy may lead the states astray
 _MOST_QUADRATIC, _MOST_NETWORK = 8, 9  # sweeps on each of those rungs
 
 # How many widths a sweep's paths may lie outside its sample:
-_FOUND = 1.0  # for the quadratic rung to have found the paths,
+_FOUND = 1.0  # for the quadratic rung to have found the paths, or twice that after a small move,
 _WORTH_A_TEST = 1.25  # for a network's strategy to be tested,
 _INSIDE = 0.7  # and for a failed test to be blamed on the network's size.
+_NEAR = 0.25  # of the paths' ranges: such a move, which a slightly wider sample will cover
 _FROM_A_START = Pace(move=0.15)  # as if the paths had moved a little, as a new parameter moves them
 _PROGRESS = 0.5  # of the best score so far: a sweep that gets below this is worth repeating
 
@@ -110,7 +111,8 @@ def after_climb(job: Job, progress: Progress, climbed: Climbed, depth: int) -> P
     drift = math.inf if climbed.held_back else climbed.drift
     progress = replace(_counted(progress, climbed.trouble, drift, depth), pace=climbed.pace)
     if progress.rung == Status.QUADRATIC:
-        if climbed.policy is None or climbed.drift < _FOUND or progress.tries >= _MOST_QUADRATIC:
+        found = climbed.drift < _FOUND * (2 if climbed.pace.move < _NEAR else 1)
+        if climbed.policy is None or found or progress.tries >= _MOST_QUADRATIC:
             return replace(
                 progress, status=Status.NETWORK, tries=0, pace=climbed.pace._replace(share=1.0)
             )

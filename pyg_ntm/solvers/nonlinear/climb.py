@@ -34,6 +34,7 @@ from pyg_ntm.solvers.nonlinear.sweep import Sweep
 
 _ALWAYS_FLOAT64 = 12  # states, up to which the time goes to Python whatever the precision
 _FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
+_FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _SMALL_MOVE = 0.2  # one that needs no damping
@@ -83,8 +84,8 @@ class Climber:
     def quadratic(
         self, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
     ) -> Climbed:
-        job, rung = self.job, quadratic_rung(self.job)
-        rung = _for_states(rung, point)
+        job, rung = self.job, _for_states(quadratic_rung(self.job), point)
+        count = max(rung.paths, _FEWEST_PATHS)
         if self._quadratic is None or self._quadratic[0] is not point:
             stepper, projection = (
                 self._stepper(point, rung),
@@ -93,7 +94,7 @@ class Climber:
             self._quadratic = point, stepper, Sweep(job, stepper, point, projection, rung, 0, None)
         _, stepper, sweep = self._quadratic
         if self._paths is None or self._paths[0] is not guide:
-            self._paths = guide, simulate(stepper, point, guide, rung.paths, self.seed)
+            self._paths = guide, simulate(stepper, point, guide, count, self.seed)
         paths = self._paths[1]
         return self._climb(sweep, point, guide, paths, pace, report)
 
@@ -162,7 +163,7 @@ class Climber:
         self, sweep: Sweep, point: OperatingPoint, paths: Paths, policy: GaborPolicy, share: float
     ) -> tuple[GaborPolicy, Paths, float] | None:
         """The largest share of the change to `policy` that keeps the paths sound and near."""
-        count = sweep.rung.paths if sweep.rung.convex else min(sweep.rung.paths, _CHECKED_PATHS)
+        count = paths.count if sweep.rung.convex else min(paths.count, _CHECKED_PATHS)
         change = functools.cache(lambda: _change(policy, point.transform, paths))
         for _ in range(_HALVINGS):
             tried = policy if share == 1 else policy.shifted((share - 1) * change())

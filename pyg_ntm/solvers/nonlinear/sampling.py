@@ -35,6 +35,7 @@ _HALF_WEIGHT = 0.75
 class Paths:
     """A strategy's paths. Without a horizon, all times are pooled into one step."""
 
+    count: int
     states: dict[int, Tensor]
     mean: Tensor  # [steps + 1, N, d], of the transformed states
     deviation: Tensor
@@ -62,7 +63,7 @@ def simulate(
 ) -> Paths:
     """Antithetic paths. For one seed and count, every strategy meets the same noise."""
     source, transform = stepper.generator(seed, "noise"), point.transform
-    kept, logs = _kept_steps(stepper, count), bool(transform.logged.any())
+    asked, kept, logs = count, _kept_steps(stepper, count), bool(transform.logged.any())
     if stepper.endless:
         count = 2 * -(-count // (2 * min(_POOLED_STEPS // 4, len(kept))))
     x = stepper.inside(stepper.initial(count, seeds.derive(seed, "initial")))
@@ -104,9 +105,8 @@ def simulate(
             action.nanmean(0, True),
         )
     mean, deviation = map(torch.stack, zip(*found, strict=True))
-    return Paths(
-        states, mean, deviation, action, float(cost[:, stepper.active].nanmean()), diverged
-    )
+    mean_cost = float(cost[:, stepper.active].nanmean())
+    return Paths(asked, states, mean, deviation, action, mean_cost, diverged)
 
 
 def _without_strays(point: OperatingPoint, x: Tensor, y: Tensor) -> Tensor:

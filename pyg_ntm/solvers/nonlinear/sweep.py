@@ -300,7 +300,9 @@ class Sweep:
         )
         radius = (features.node - weights.centre).abs().amax(2, keepdim=True)
         least, most = inside.where(known, centre).aminmax(dim=2, keepdim=True)
-        room = _ROOM * (most - least) + unit
+        # Actions that all press on a bound still need room for their feedback, far from here.
+        pressure = (output - inside).where(known, 0.0).abs().mean(2, True)
+        room = _ROOM * (most - least + pressure) + unit
         limits = torch.stack([least - room, most + room])
         return weights.scaled(unit, centre)._replace(radius=radius), limits
 
