@@ -25,6 +25,7 @@ from pyg_ntm.equilibrium.result import Equilibrium, Outcome
 from pyg_ntm.errors import DivergenceError
 from pyg_ntm.evaluation.judging import judge
 from pyg_ntm.model.game import Game
+from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.policies.affine import constant_policy
 from pyg_ntm.policies.architecture import INDUCED, Architecture
 from pyg_ntm.policies.gabor import GaborPolicy
@@ -47,7 +48,9 @@ from pyg_ntm.solvers.induction.operating_point import (
 )
 from pyg_ntm.solvers.induction.quadratic import SEVERAL
 from pyg_ntm.solvers.induction.state import Best, State
-from pyg_ntm.solvers.nonlinear.climb import Climber, first_guide
+from pyg_ntm.solvers.nonlinear.climb import Climber, require_memory
+from pyg_ntm.solvers.nonlinear.guides import coarse_guide, first_guide
+from pyg_ntm.solvers.nonlinear.rungs import network_rung
 from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
 
@@ -130,7 +133,10 @@ class Induction:
         job, climber, pace = self.job, self._climber, progress.pace
         report = self._reporter(progress.status.value, entries, lambda: climber.cost)
         if progress.status == Status.QUADRATIC:
-            climbed = climber.quadratic(point, self.state.latest or point.strategy, pace, report)
+            guide: Strategy = self.state.latest or point.strategy
+            if progress.tries == 0:
+                guide, pace = coarse_guide(job, self.seed, point, guide, pace, report)
+            climbed = climber.quadratic(point, guide, pace, report)
         else:
             seed = self._key("sweep")
             climbed = climber.network(point, self._earlier(), progress.level, pace, seed, report)
@@ -148,7 +154,10 @@ class Induction:
         if self._first is None:
             seed = seeds.derive(self.seed, "pilot")
             if self.start is None:
-                self._first = first_guide(job, starting_point(job, seed), seed)
+                idle = starting_point(job, seed)
+                if not idle.structure.quadratic:
+                    require_memory(job, network_rung(job, 0))
+                self._first = first_guide(job, idle, seed)
             else:
                 self._first = operating_point(job, self.start, pilot_run(job, self.start, seed))
             messages.require_numbers(self.game, job, self._first)

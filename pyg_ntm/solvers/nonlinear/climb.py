@@ -6,7 +6,6 @@ linear-quadratic games, a strategy that takes the states far from those is held 
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,17 +14,16 @@ import torch
 from torch import Tensor
 
 from pyg_ntm.model.boundaries import LogTransform
-from pyg_ntm.model.distribution import middle, travel
+from pyg_ntm.model.distribution import middle
 from pyg_ntm.model.precision import choose_precision
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.nn.gabor_net import OUTPUTS
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.policies.projection import Projection
 from pyg_ntm.runtime import memory, seeds, threads
-from pyg_ntm.solvers.induction.affine import affine_sweep
-from pyg_ntm.solvers.induction.balls import ball_sizes
+from pyg_ntm.solvers.induction.affine import grid_times
 from pyg_ntm.solvers.induction.job import Job, Report
-from pyg_ntm.solvers.induction.operating_point import OperatingPoint, operating_point, pilot_run
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import Trouble
 from pyg_ntm.solvers.nonlinear.features import choose_features
 from pyg_ntm.solvers.nonlinear.rungs import Rung, network_rung, quadratic_rung
@@ -40,12 +38,11 @@ _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _SMALL_MOVE = 0.2  # one that needs no damping
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
 _HALVINGS = 8
-_EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before anything explodes
 _MORE_DIVERGED = 0.05  # the share of paths by which a strategy may lose more than the last did
 _LEAST_SHARE, _GROWTH = 1 / 8, 1.5  # of the share of a sweep's change that is tried first
 _WIDEST = 0.3  # of the states' scale: the least width of a sample, while the paths move most
 _STRETCH = 0.5  # of a path's deviation: a network's sample reaches so much further along it
-_NUMBERS_FOR_A_STATE = 60  # held at once in a step's game, besides the features
+_NUMBERS_FOR_A_STATE = 80  # held at once in a step's game, besides a node's features
 
 
 class Pace(NamedTuple):
@@ -77,7 +74,7 @@ class Climber:
 
     def __init__(self, job: Job, seed: int) -> None:
         self.job, self.seed = job, seeds.derive(seed, "paths")
-        self._quadratic: tuple[OperatingPoint, Stepper, Sweep] | None = None
+        self._sweep: Sweep | None = None
         self._paths: tuple[Strategy, Paths] | None = None
         self.cost = math.nan  # the players' mean, under the strategy that guides the sweep
 
@@ -86,17 +83,12 @@ class Climber:
     ) -> Climbed:
         job, rung = self.job, _for_states(quadratic_rung(self.job), point)
         count = max(rung.paths, _FEWEST_PATHS)
-        if self._quadratic is None or self._quadratic[0] is not point:
-            stepper, projection = (
-                self._stepper(point, rung),
-                choose_features(job, point, rung.features, None),
-            )
-            self._quadratic = point, stepper, Sweep(job, stepper, point, projection, rung, 0, None)
-        _, stepper, sweep = self._quadratic
+        if self._sweep is None or self._sweep.point is not point:
+            features = choose_features(job, point, rung.features, None)
+            self._sweep = Sweep(job, self._stepper(point, rung), point, features, rung, 0, None)
         if self._paths is None or self._paths[0] is not guide:
-            self._paths = guide, simulate(stepper, point, guide, count, self.seed)
-        paths = self._paths[1]
-        return self._climb(sweep, point, guide, paths, pace, report)
+            self._paths = guide, simulate(self._sweep.stepper, point, guide, count, self.seed)
+        return self._climb(self._sweep, point, guide, self._paths[1], pace, report)
 
     def network(
         self,
@@ -108,9 +100,9 @@ class Climber:
         report: Report,
     ) -> Climbed:
         """Along the paths of the point's strategy. An `earlier` answer lends its units."""
-        self._quadratic = self._paths = None
+        self._sweep = self._paths = None
         job, rung = self.job, network_rung(self.job, level, point.structure.controls_noise)
-        rung = _for_states(rung, point)
+        require_memory(job, rung := _for_states(rung, point))
         inherited = None if earlier is None else _in_coordinates_of(earlier.projection, point)
         point = inherited or point
         stepper = self._stepper(point, rung)
@@ -119,7 +111,6 @@ class Climber:
         )
         if not (inherited and earlier and _alike(earlier.projection, projection)):
             earlier = None
-        _require_memory(stepper, projection, rung, job.settings.knots or stepper.steps)
         paths = simulate(stepper, point, point.strategy, rung.paths, self.seed)
         sweep = Sweep(job, stepper, point, projection, rung, seed, earlier)
         return self._climb(sweep, point, point.strategy, paths, pace, report)
@@ -190,31 +181,6 @@ def _size(moves: Tensor) -> float:
     return float(moves.square().mean().sqrt())
 
 
-def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
-    """Along the answer of the game's quadratic model at its start, if the players prefer that.
-
-    Under the constant action of `point`, an unstable system falls or explodes.
-    """
-    if point.structure.quadratic or point.structure.controls_noise:
-        return point
-    start = point.transform(point.distribution.states[0])
-    visits = itertools.islice(travel(job.stepper, point.strategy, _EARLY_PATHS, seed), _EARLY_STEPS)
-    early = point.transform(torch.cat([after for *_, after in visits])).std(0)
-    scale = point.scale.minimum(_EARLY_STEPS * early).where(early > 0, point.scale)
-    near = dataclasses.replace(point, centre=start.mean(0), scale=scale)
-    policy = affine_sweep(job, near, ball_sizes(job, near, 0, for_features=True), None).policy
-    if policy is None:
-        return point
-    old, new = point.distribution, pilot_run(job, policy, seed)
-    prefer = ~(new.cost >= old.cost)[job.stepper.active]
-    if new.diverged > old.diverged or prefer.float().mean() < 0.5:
-        return point
-    found = operating_point(job, policy, new)
-    return dataclasses.replace(
-        found, structure=dataclasses.replace(found.structure, quadratic=False)
-    )
-
-
 def _change(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> Tensor:
     """`[knots, N, m, 1]`: what `policy` adds to the outputs that the mean of `paths` had."""
     times, to_output = policy.times, policy.action_map.output
@@ -240,16 +206,18 @@ def _alike(old: Projection, new: Projection) -> bool:
     return old.size == new.size and bool(len(old.owner)) == bool(len(new.owner))
 
 
-def _require_memory(stepper: Stepper, projection: Projection, rung: Rung, knots: int) -> None:
-    features = projection.node_layer.size[1] + projection.edge_layer.size[1]
-    working = rung.paths * (features + _NUMBERS_FOR_A_STATE * stepper.players * stepper.d)
-    each = stepper.m * (projection.size**2 + OUTPUTS * rung.actions.units) + 4 * projection.size
-    strategy = stepper.players * each * (1 if stepper.endless else knots)
+def require_memory(job: Job, rung: Rung) -> None:
+    """For a sweep in float32, which is the least that it can take."""
+    stepper, size = job.stepper, rung.features
+    working = rung.paths * stepper.players * (size + _NUMBERS_FOR_A_STATE * stepper.d)
+    each = stepper.m * (size**2 + OUTPUTS * rung.actions.units) + 4 * size
+    strategy = stepper.players * each * len(grid_times(job).knots)
     memory.require(
-        stepper.dtype.itemsize * (working + strategy + stored_states(stepper, rung.paths)),
+        torch.float32.itemsize * (working + strategy + stored_states(stepper, rung.paths)),
         f"a sweep of {stepper.players:,} players at {rung.paths:,} states a step",
         "give fewer knots, which shrinks the strategy, or fewer paths, which shrinks a step's work"
         if strategy > working
-        else "give fewer paths or a smaller width, which shrink a step's work",
+        else "give fewer paths or a smaller width, which shrink a step's work, or use fewer "
+        "players or a machine with more memory",
         stepper.device,
     )

@@ -1,0 +1,69 @@
+"""Cheap strategies that guide the first quadratic sweep to near where the paths will go."""
+
+import dataclasses
+import itertools
+
+import torch
+
+from pyg_ntm.model.distribution import travel
+from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.solvers.induction.affine import affine_sweep
+from pyg_ntm.solvers.induction.balls import ball_sizes
+from pyg_ntm.solvers.induction.job import Job, Report
+from pyg_ntm.solvers.induction.operating_point import OperatingPoint, operating_point, pilot_run
+from pyg_ntm.solvers.nonlinear.climb import Climber, Pace
+
+_EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before anything explodes
+_STEPS = (*range(10, 18), 9, 8)  # the first that divides the solve's steps is taken
+_MOST_SWEEPS = 10
+_LEAST_MOVE = 0.1  # of the paths' ranges: what the change of grid is expected to move them by
+
+
+def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
+    """Along the answer of the game's quadratic model at its start, if the players prefer that.
+
+    Under the constant action of `point`, an unstable system falls or explodes.
+    """
+    if point.structure.quadratic or point.structure.controls_noise:
+        return point
+    start = point.transform(point.distribution.states[0])
+    visits = itertools.islice(travel(job.stepper, point.strategy, _EARLY_PATHS, seed), _EARLY_STEPS)
+    early = point.transform(torch.cat([after for *_, after in visits])).std(0)
+    scale = point.scale.minimum(_EARLY_STEPS * early).where(early > 0, point.scale)
+    near = dataclasses.replace(point, centre=start.mean(0), scale=scale)
+    policy = affine_sweep(job, near, ball_sizes(job, near, 0, for_features=True), None).policy
+    if policy is None:
+        return point
+    old, new = point.distribution, pilot_run(job, policy, seed)
+    prefer = ~(new.cost >= old.cost)[job.stepper.active]
+    if new.diverged > old.diverged or prefer.float().mean() < 0.5:
+        return point
+    found = operating_point(job, policy, new)
+    return dataclasses.replace(
+        found, structure=dataclasses.replace(found.structure, quadratic=False)
+    )
+
+
+def coarse_guide(
+    job: Job, seed: int, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
+) -> tuple[Strategy, Pace]:
+    """From sweeps on a coarse grid in time, or `guide` and `pace` if those do not settle."""
+    fine = job.stepper
+    steps = next((count for count in _STEPS if fine.steps % count == 0), fine.steps)
+    # Bounds that are functions, such as what is left in a battery, are written for one step.
+    if fine.endless or fine.in_periods or fine.bounds_vary or steps == fine.steps:
+        return guide, pace
+    stepper = Stepper(fine.game, steps, fine.h * fine.steps / steps, fine.dtype)
+    settings = dataclasses.replace(job.settings, knots=None)
+    climber = Climber(dataclasses.replace(job, stepper=stepper, settings=settings), seed)
+    found, found_pace = guide, pace
+    for _ in range(_MOST_SWEEPS):
+        climbed = climber.quadratic(point, found, found_pace, lambda done, _: report(done, None))
+        if climbed.policy is None or climbed.trouble:
+            break
+        found, found_pace = climbed.policy, climbed.pace
+        if climbed.drift < 1:
+            return found, Pace(
+                1.0, pace.move, [max(move, _LEAST_MOVE) for move in found_pace.moves]
+            )
+    return guide, pace
