@@ -136,9 +136,8 @@ class Sampler:
         self.plain, self.curving = (_Sample.of(scales, kind, noisy) for kind in (False, True))
         cached = 4 * memory.batch_elements(self.stepper.device) / min(scales.bulk, _MOST_BULK)
         size = self.stepper.players * self.stepper.d
-        self.paths_at_once = max(
-            cached / size, min(_WIDE, _IN_A_STEP / size / scales.bulk), _NARROW
-        )
+        wide = min(_WIDE, _IN_A_STEP / size / scales.bulk)
+        self.paths_at_once = max(cached / size, wide, _NARROW)
 
     def paths(self, samples: np.ndarray, classes: Classes) -> np.ndarray:
         """How many rollouts it takes to have `samples` at a branch."""
@@ -184,14 +183,14 @@ class Sampler:
         widths = nudge(NUDGE * self.unit, *rooms)[0]
         for some in players.split(max(4 * memory.batch_elements(x.device) // x.numel(), 1)):
             own, slopes = (torch.arange(len(some), device=x.device), some), []
+            states = x.expand(len(some), -1, -1)
             for component in range(-1, stepper.m):  # first with no nudge
                 actions = action.repeat(len(some), 1, 1)
                 actions[(*own, component)] += widths[some, component] * (component >= 0)
                 with torch.enable_grad():
-                    cost = stepper.move(
-                        t, x.expand(len(some), -1, -1), actions.requires_grad_()
-                    ).cost
-                    slopes.append(torch.autograd.grad(cost[own].sum(), actions)[0][own])
+                    cost = stepper.move(t, states, actions.requires_grad_()).cost
+                    total = cost[own].sum() + 0 * actions.sum()  # a step's cost may ignore them
+                    slopes.append(torch.autograd.grad(total, actions)[0][own])
             found.append(torch.stack(slopes, -1))
         plain, nudged = torch.cat(found).split([1, stepper.m], -1)
         unit, weight = self.unit[players], self.weight[players, None]
@@ -236,10 +235,8 @@ class _Rollouts:
         self.nudges = ways[..., None] * self.tested * sample.nudged[:, None]
 
         if sample.points is not None:
-            size = sample.points.shape[1]
-            draws = torch.randn(
-                len(owners), size, size, generator=self.source, device=self.x.device
-            )
+            shape = len(owners), sample.points.shape[1], sample.points.shape[1]
+            draws = torch.randn(shape, generator=self.source, device=self.x.device)
             points = (torch.linalg.qr(draws).Q.to(self.x) @ sample.points.t()).transpose(0, 1)
             own, common = self._draws(len(owners), sample.first)
             own = torch.where(self.tested, points[: stepper.noises] * coins(1)[..., None], own)

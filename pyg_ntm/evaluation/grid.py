@@ -146,14 +146,11 @@ class _TwoGrids:
         stepper = grid.choices
 
         def advance(step: int, x: Tensor) -> Stage:
-            t, change, free = (
-                step * stepper.h,
-                self.nudges,
-                torch.ones_like(self.nudges, dtype=torch.bool),
-            )
+            t, change = step * stepper.h, self.nudges
             action = stepper.act(self.strategy, t, x)
             if not nudged:
                 return self._step(grid, step, x, action, [])
+            free = torch.ones_like(change, dtype=torch.bool)
             if stepper.bounds_actions:
                 below, above = ((end - action).detach() for end in stepper.bounds(t, x))
                 free = ((below < 0) & (above > 0))[: self.paths]
@@ -180,12 +177,9 @@ class _TwoGrids:
             curvatures = ((nudged - gradient) / change).nan_to_num(0, 0, 0)
             curvature = curvatures.mean(0).abs().maximum(curvatures.abs().mean(0) / 3)
             wanted = ((plain - gradient) / curvature).nan_to_num(0, 0, 0)
-            found.append(
-                (*_line(action.nan_to_num(0, 0, 0), wanted, free, self.scales.unit), curvature)
-            )
-        lines, variances, centre, curvature = (
-            torch.stack(p[::-1]) for p in zip(*found, strict=True)
-        )
+            line = _line(action.nan_to_num(0, 0, 0), wanted, free, self.scales.unit)
+            found.insert(0, (*line, curvature))
+        lines, variances, centre, curvature = map(torch.stack, zip(*found, strict=True))
         # What is common to all steps is known far better than what each one adds to it.
         precision = (1 / (variances + variances.mean(0) / 10)).nan_to_num(0, 0)
         common = _shrunk((precision * lines).sum(0) / precision.sum(0), 1 / precision.sum(0))
@@ -193,11 +187,8 @@ class _TwoGrids:
         return _Correction(lines, centre, curvature.mean(0) * self.base.choices.h)
 
     def _corrected(self, step: int, x: Tensor) -> Tensor:
-        stepper, t, (level, slope) = (
-            self.coarser,
-            step * self.coarser.h,
-            self._correction.lines[step],
-        )
+        stepper, t = self.coarser, step * self.coarser.h
+        level, slope = self._correction.lines[step]
         action = stepper.act(self.strategy, t, x)
         change = level + slope * (action - self._correction.centre[step])
         if stepper.bounds_actions:
@@ -215,15 +206,13 @@ class _TwoGrids:
         action = base.act(self.strategy, 0.0, x)
         for step in range(coarser.steps):
             first, cost, last = action, x.new_zeros(()), step + 1 == coarser.steps
-            other = self._step(
-                self.other, step, y, first if open_loop else self._corrected(step, y)
-            )
+            chosen = first if open_loop else self._corrected(step, y)
+            other = self._step(self.other, step, y, chosen)
             for k in range(merged * step, merged * (step + 1)):
                 now = self._step(self.base, k, x, action)
                 x, cost = now.after, cost + base.decay ** (k % merged) * now.cost
-                action = (
-                    base.act(self.strategy, (k + 1) * base.h, x) if k + 1 < base.steps else action
-                )
+                if k + 1 < base.steps:
+                    action = base.act(self.strategy, (k + 1) * base.h, x)
             y, weight = other.after, coarser.decay**step if base.endless else 1.0
             other_cost = other.cost
             if last:  # a steep terminal cost makes much of a change that the states show is small

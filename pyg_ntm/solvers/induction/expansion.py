@@ -165,10 +165,8 @@ class Expander:
     def _read_colours(self, group: Group, table: Tensor) -> tuple[Tensor, Tensor, Quadratic]:
         count, table = self.count, table[group.players]
         stencil = group.stencil.expand(len(table), -1)
-        real, colour = (
-            stencil != self.layout.nothing,
-            pad(self.colours, (0, self.layout.factors + 2))[stencil],
-        )
+        real = stencil != self.layout.nothing
+        colour = pad(self.colours, (0, self.layout.factors + 2))[stencil]
         middle = table[..., :1]
         up, down = (table.take_along_dim(k + colour[:, None], 2) - middle for k in (1, 1 + count))
         slopes = (up - down) * real[:, None] / (2 * self.stride)

@@ -103,9 +103,7 @@ class Group:
     coloured: bool  # whether it is probed together with the other players
     own: Tensor = field(init=False)  # [n, m]: where its own actions are in the stencil
     moved: Tensor = field(init=False)  # [n, m, K]: how they move the ball, in the drifts' store
-    to_stencil: Window = field(
-        init=False
-    )  # on the store of 0, 1, the tails of states and means, and gains
+    to_stencil: Window = field(init=False)  # on that of 0, 1, the states' and means' tails, gains
     to_next: Window = field(init=False)  # on the store of 0, the factors' tails and the closed loop
 
 
@@ -136,12 +134,9 @@ class Layout:
         self.nothing = self.constant + 1
         if size is None:
             everyone, everything = self._range(self.players), self._range(self.constant)[None]
-            small, few = (
-                self.states <= _LARGEST_DENSE_WHOLE,
-                self.constant <= _LARGEST_COLOURED_WHOLE,
-            )
-            ball = everything[:, : self.states]
-            self.groups = [Group(everyone, ball, everything, small or matrices, few)]
+            small = self.states <= _LARGEST_DENSE_WHOLE or matrices
+            few = self.constant <= _LARGEST_COLOURED_WHOLE
+            self.groups = [Group(everyone, everything[:, : self.states], everything, small, few)]
         else:
             self.near_states = within(adjacency, hops(structure.reach))
             self.near_actions = within(adjacency, hops(structure.action_reach))
@@ -169,16 +164,10 @@ class Layout:
             width = int(lengths[members].max()) * self.d
             batch = memory.batch_elements(self.device) // (width * min(width, _LARGEST_DENSE))
             for part in np.array_split(members, -(-len(members) // max(batch, 1))):
-                stencil = torch.cat(
-                    [
-                        self._variables(self.near_states[part], self.d, 0),
-                        self._variables(self.near_actions[part], self.m, self.states),
-                        (self.states + self.actions + self._range(self.means)).expand(
-                            len(part), -1
-                        ),
-                    ],
-                    1,
-                )
+                states = self._variables(self.near_states[part], self.d, 0)
+                actions = self._variables(self.near_actions[part], self.m, self.states)
+                means = self.states + self.actions + self._range(self.means)
+                stencil = torch.cat([states, actions, means.expand(len(part), -1)], 1)
                 players = torch.as_tensor(part, device=self.device)
                 factors = (self.probed + self._range(self.factors)).expand(len(part), -1)
                 ball = torch.cat([self._variables(balls[part], self.d, 0), factors], 1)

@@ -193,10 +193,7 @@ class _Probe:
 
     def dependence(self, t: float, x: Tensor, action: Tensor, cut: bool = True) -> None:
         """With `cut`, no derivative passes through a mean over the players."""
-        stepper, leaves = (
-            self.stepper,
-            (x.detach().requires_grad_(), action.detach().requires_grad_()),
-        )
+        stepper, leaves = self.stepper, [part.detach().requires_grad_() for part in (x, action)]
         with torch.enable_grad(), stepper.recording_means(cut=cut) as calls:
             move = stepper.move(t, *leaves)
             running, final = len(calls), stepper.final_cost(leaves[0])
