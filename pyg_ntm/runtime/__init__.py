@@ -1,1 +1,1 @@
-"""Argument checks, seeds, memory, processes, threads, Numba and its vectors."""
+"""Argument checks, seeds, devices, memory, processes, threads, Numba and its vectors."""

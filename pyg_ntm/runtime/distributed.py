@@ -1,4 +1,4 @@
-"""Sharing a solve's paths among the processes that `torchrun` starts."""
+"""Sharing a solve among the processes that `torchrun` starts."""
 
 import atexit
 import os
@@ -21,11 +21,6 @@ class Ranks:
         """Replace each tensor by its sum over the ranks. Fails if a rank has died."""
         for tensor in tensors if self.size > 1 else ():
             dist.all_reduce(tensor)
-
-    def agree(self, *tensors: Tensor) -> None:
-        """Replace each tensor by the first rank's, where rounding may have made them differ."""
-        for tensor in tensors if self.size > 1 else ():
-            dist.broadcast(tensor, 0)
 
     def from_first(self, value: Any) -> Any:
         """The first rank's `value`."""

@@ -59,16 +59,14 @@ def check_game(stepper: Stepper, survey: Survey) -> None:
 
 class DeepBSDE(Method):
     def __init__(self, job: Job, architecture: Architecture) -> None:
-        super().__init__(job, architecture)
+        knots = min(architecture.knots, _FOLLOWER_KNOTS)
+        super().__init__(job, dataclasses.replace(architecture, paper=False, knots=knots))
         self.gradients = ValueGradients(job, architecture)
         self.initial_value = build_initial_value(job, architecture)
-        self.networks |= {"gradients": self.gradients.policy, "value": self.initial_value}
+        self.learner = self.gradients.policy
+        self.networks |= {"gradients": self.learner, "value": self.initial_value}
         if job.settings.schedule == "simultaneous":
             self.frozen = ValueGradients(job, architecture).policy
-
-    def action_architecture(self, architecture: Architecture) -> Architecture:
-        knots = min(architecture.knots, _FOLLOWER_KNOTS)
-        return dataclasses.replace(architecture, paper=False, knots=knots)
 
     def prepare(self, seed: int) -> None:
         if self.job.settings.paper:
@@ -88,10 +86,6 @@ class DeepBSDE(Method):
         super().begin(dataclasses.replace(stage, rule=rule, rate=rate))
         for name in ("gradients", "value"):
             self.trainers[name] = Trainer(self.networks[name], stage, self.job.ranks)
-
-    def start_round(self) -> None:
-        if self.frozen is not None:
-            self.frozen.restore(self.gradients.policy.tensors())
 
     def update(self, position: int, turn: Turn) -> None:
         for name in ("gradients", "value"):

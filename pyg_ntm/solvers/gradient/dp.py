@@ -29,9 +29,6 @@ class DirectParameterisation(Method):
         if job.settings.schedule == "simultaneous":
             self.frozen = self.build_actions()
 
-    def prepare(self, seed: int) -> None:
-        self.refresh(seed)
-
     def refresh(self, seed: int) -> None:
         job, policy = self.job, self.policy
         paths = chunk_sizes(job.sampler.states, -(-_CURVATURE_SAMPLES // job.stepper.players))[0]
@@ -50,10 +47,6 @@ class DirectParameterisation(Method):
         return super().tensors() | {
             f"curvature.{k}": v for k, v in self.curvature._asdict().items()
         }
-
-    def start_round(self) -> None:
-        if self.frozen is not None:
-            self.frozen.restore(self.policy.tensors())
 
     def gradient(self, stage: Stage, turn: Turn, seed: int) -> Tensor:
         job, stepper, policy = self.job, self.job.stepper, self.policy

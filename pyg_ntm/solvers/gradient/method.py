@@ -37,16 +37,13 @@ class Method:
     """`gradient` changes nothing that is saved, so it may be interrupted; `update` may not."""
 
     def __init__(self, job: Job, architecture: Architecture) -> None:
-        self.job, self.game = job, job.stepper.game
-        self.architecture = self.action_architecture(architecture)
+        self.job, self.game, self.architecture = job, job.stepper.game, architecture
         self.policy = self.build_actions()
         self.networks: dict[str, Policy] = {"policy": self.policy}
         self.trainers: dict[str, Trainer] = {}
-        self.frozen: Policy | None = None  # last round's network, in simultaneous play
+        self.learner = self.policy  # the network that decides the actions while training
+        self.frozen: Policy | None = None  # last round's learner, in simultaneous play
         self._states: list[Tensor] = []
-
-    def action_architecture(self, architecture: Architecture) -> Architecture:
-        return architecture
 
     def build_actions(self) -> Policy:
         job = self.job
@@ -68,7 +65,7 @@ class Method:
 
     def prepare(self, seed: int) -> None:
         """Measure what the first gradient step needs."""
-        raise NotImplementedError
+        self.refresh(seed)
 
     def refresh(self, seed: int) -> None:
         """Measure again whatever changes with the strategy."""
@@ -93,7 +90,8 @@ class Method:
 
     def start_round(self) -> None:
         """In simultaneous play, fix the strategies that this round responds to."""
-        raise NotImplementedError
+        if self.frozen is not None:
+            self.frozen.restore(self.learner.tensors())
 
     def turns(self, stage: Stage, turn: Turn, seed: int) -> Iterator[tuple[Scenario, Tensor]]:
         """Chunks for a gradient step. The signs are zero for players who do not move on a path."""

@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     sample: Tensor  # some paths' states in mid-game
     center: Tensor
     scale: Tensor
-    action: Tensor  # an action that would move the states by about `scale` over the horizon
+    action: Tensor  # an action that would move the states by their spread over the horizon
     structure: Structure
     reach: int  # in hops, of the states and actions that a player depends on
 
