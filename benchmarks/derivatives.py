@@ -1,4 +1,7 @@
-"""The derivative of a linear-quadratic equilibrium by every edge weight: its cost and error."""
+"""The cost and the error of an equilibrium's derivative.
+
+Without cases, it is that of a linear-quadratic game by every edge's weight.
+"""
 
 import argparse
 import resource
@@ -7,8 +10,7 @@ import time
 import networkx as nx
 import numpy as np
 import torch
-from suite import exact
-from torch_geometric.data import Data
+from suite import exact, sensitivities
 
 import pyg_ntm
 from pyg_ntm.games import LinearQuadratic
@@ -20,12 +22,8 @@ GRAPHS = {
 
 
 def game(graph: nx.Graph, weight: torch.Tensor) -> LinearQuadratic:
-    ends = torch.tensor(list(graph.edges)).T
-    data = Data(edge_index=torch.cat([ends, ends.flip(0)], 1), edge_weight=weight.repeat(2))
     eps = 10 ** np.random.default_rng(0).uniform(-0.5, 0.5, len(graph))
-    return LinearQuadratic(
-        pyg_ntm.as_graph(data.update({"num_nodes": len(graph)}), weight=True), eps=eps
-    )
+    return LinearQuadratic(sensitivities.weighted(graph, weight), eps=eps)
 
 
 def ones(graph: nx.Graph) -> torch.Tensor:
@@ -60,12 +58,40 @@ def error(graph: nx.Graph, steps: int = 10) -> None:
     print(f"relative mean square error of the derivative: {miss / size:.1e}")
 
 
+def nonlinear(name: str) -> None:
+    """Time and memory include the costs on 256 paths, and for the derivative a backward pass."""
+    case, seconds, peaks = sensitivities.CASES[name], [], []
+    for differentiable in (False, True):
+        at = torch.tensor(case.at, dtype=torch.float64, requires_grad=differentiable)
+        start = time.process_time()
+        answer = pyg_ntm.solve(
+            case.build(at), seed=0, differentiable=differentiable, **case.options
+        )
+        total = answer.simulate(256, seed=0).cost.sum()
+        if differentiable:
+            total.backward()
+        seconds.append(time.process_time() - start)
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    errors = sensitivities.errors(answer, at, case, torch.eye(len(at)).double())
+    print(
+        f"{name:14} worst error {errors.max():.0e}  plain {seconds[0]:.1f} s, {peaks[0]:.2f} GiB  "
+        f"differentiable {seconds[1]:.1f} s, {peaks[1]:.2f} GiB",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(sensitivities.CASES))
     parser.add_argument("--graph", choices=GRAPHS, default="small-world")
     parser.add_argument("--players", type=int, default=3000, help="for the time and the memory")
     parser.add_argument("--judged", type=int, default=150, help="players, for the error")
     args = parser.parse_args()
     pyg_ntm.solve(LinearQuadratic(nx.cycle_graph(100)), steps=20)  # compiles the kernels
-    cost(GRAPHS[args.graph](args.players))
-    error(GRAPHS[args.graph](args.judged))
+    if args.cases:
+        pyg_ntm.solve(sensitivities.Rivals(), steps=3)
+        for case in args.cases:
+            nonlinear(case)
+    else:
+        cost(GRAPHS[args.graph](args.players))
+        error(GRAPHS[args.graph](args.judged))

@@ -160,7 +160,7 @@ CASES = {
 }
 
 
-def errors(answer, parameters, case, changes, probes=4, paths=300):
+def errors(answer, parameters, case, changes, probes=3, paths=300):
     """The relative mean square error of the strategy's derivative, along each of `changes`.
 
     A backward pass gives one number for each change, so the error is estimated from `probes` sums

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from pyg_ntm.graphs.laplacian import Laplacian
 from pyg_ntm.model.neighbour_mean import NeighbourMean
@@ -29,8 +28,14 @@ class _Mapping(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        args, kwargs = tree_map_only(Tensor, self.change, (args, kwargs or {}))
-        return function(*args, **kwargs)
+        named = {name: self.apply(value) for name, value in (kwargs or {}).items()}
+        return function(*self.apply(args), **named)
+
+    def apply(self, value: Any) -> Any:
+        """By hand, since PyTorch's `tree_map` takes longer than a small game's arithmetic."""
+        if type(value) in (list, tuple):
+            return type(value)(map(self.apply, value))
+        return self.change(value) if isinstance(value, Tensor) else value
 
 
 class Parameters:
@@ -99,5 +104,5 @@ def _mapped(stepper: Stepper, change: Callable[[Tensor], Tensor]) -> Stepper:
     for name in ["move", "final_cost"] + ["bounds"] * stepper.bounds_vary:
         setattr(other, name, wrapped(getattr(stepper, name)))
     for name in ("decay", "low", "high", "floor", "ceiling"):
-        setattr(other, name, tree_map_only(Tensor, change, getattr(stepper, name)))
+        setattr(other, name, _Mapping(change).apply(getattr(stepper, name)))
     return other

@@ -35,6 +35,7 @@ from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_PATHS = 2**20
 _BYTES_FOR_A_STEP = 4000  # a tensor's bookkeeping and the common weights, whatever the graph
+_BYTES_FOR_A_STATE = 6000  # the probes take most of this, and any sweep or test more
 
 
 def solve(
@@ -222,9 +223,12 @@ def _state_bytes(game: Game) -> int:
 
 def _require_memory(game: Game, settings: Settings) -> None:
     """What any method needs. Each checks the rest itself."""
-    needed = settings.steps * _BYTES_FOR_A_STEP
+    by_steps = settings.steps * _BYTES_FOR_A_STEP
+    by_states = math.prod(game.state_shape) * _BYTES_FOR_A_STATE
+    smaller = "use fewer players or components of the state, or a machine with more memory"
     what = f"solving for {game.num_players:,} players with steps={settings.steps:,}"
-    memory.require(needed, what, "lower steps", game.device)
+    remedy = "lower steps" if by_steps > by_states else smaller
+    memory.require(by_steps + by_states, what, remedy, game.device)
     if (settings.paths or 0) > _MOST_PATHS:
         raise ValueError(
             f"paths={settings.paths:,} is far more than a step can use in time or "

@@ -13,14 +13,17 @@ from torch import Tensor
 from pyg_ntm.model.parameters import Parameters
 from pyg_ntm.model.stepper import Strategy
 
+BESIDE = 0.05  # how far the parameters are moved, to show what they multiply
+NOT_UNIQUE = "the equilibrium is not locally unique, so this derivative is one of many"
+
 
 class Adjoint:
     """`stepper` uses `copies` of the parameters, which an optimiser's step leaves as they were."""
 
-    def __init__(self, parameters: Parameters, converged: bool) -> None:
+    def __init__(self, parameters: Parameters) -> None:
         self.copies = [tensor.detach().clone().requires_grad_() for tensor in parameters.tensors]
         self.stepper = parameters.replaced(self.copies)
-        self.converged, self.is_unique = converged, True
+        self.doubts: set[str] = set()  # of which each backward pass warns
 
     def zeros(self) -> list[Tensor]:
         """The second strategy's weights."""
@@ -51,13 +54,8 @@ class Implicit(torch.autograd.Function):
                 "create_graph=True"
             )
         gradients = ctx.adjoint.gradients(cotangents)
-        if not ctx.adjoint.is_unique:
-            warnings.warn(
-                "the equilibrium is not locally unique, so this derivative is one of many",
-                stacklevel=2,
-            )
-        if not ctx.adjoint.converged:
-            warnings.warn("this is the derivative of an answer that did not converge", stacklevel=2)
+        for doubt in sorted(ctx.adjoint.doubts):
+            warnings.warn(doubt, stacklevel=2)
         return None, *gradients
 
 

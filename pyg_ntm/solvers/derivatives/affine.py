@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -23,8 +24,9 @@ from pyg_ntm.model.parameters import Parameters
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.nn.edge_sum import EdgeSum
 from pyg_ntm.policies.stepwise import InducedPolicy
-from pyg_ntm.solvers.derivatives.adjoint import Adjoint, added, pull
+from pyg_ntm.solvers.derivatives.adjoint import BESIDE, NOT_UNIQUE, Adjoint, added, pull
 from pyg_ntm.solvers.induction.affine import AffineSweep, require_memory
+from pyg_ntm.solvers.induction.aggregates import basis_of, mean_directions
 from pyg_ntm.solvers.induction.balls import ball_sizes
 from pyg_ntm.solvers.induction.expansion import Model
 from pyg_ntm.solvers.induction.job import Job
@@ -33,7 +35,8 @@ from pyg_ntm.solvers.induction.quadratic import MOST_ROUNDS, Stage, Values
 
 _MORE_HOPS = 2  # in a ball, since a derivative reaches farther than the strategy
 # Up to so many states it is cheap to keep balls of so many, and to iterate so much more finely.
-_MOST_FINE, _FINE_BALL, _FINER = 1000, 96, 10
+_MOST_FINE, _FINE_BALL, _FINER = 1000, 72, 10
+_HUB, _BALL_AMONG_HUBS = 3, 128  # times the mean degree; a hub brings many more nodes near
 _MULTIPLIERS = 3  # times the gains' accuracy, for the multipliers before their last correction
 _GRAPH_COPIES = 25  # of the values, in one step's autograd graph
 _FADED = 1e-7  # of its largest size: without a horizon, the adjoint ends here
@@ -41,28 +44,32 @@ _MOST_ENDLESS = 100_000  # steps of it
 
 
 class AffineAdjoint(Adjoint):
-    def __init__(
-        self, job: Job, point: OperatingPoint, parameters: Parameters, converged: bool
-    ) -> None:
-        super().__init__(parameters, converged)
+    def __init__(self, job: Job, point: OperatingPoint, parameters: Parameters) -> None:
+        super().__init__(parameters)
         stepper, balls = self.stepper, ball_sizes(job, point, int(point.structure.means > 0))
         self.gains: dict[int, Tensor] = {}  # by step, once a backward pass has needed them
         self.checkpoints: dict[int, Values] = {}
         self.stride = math.ceil(math.sqrt(stepper.steps))
         fine = stepper.players * stepper.d <= _MOST_FINE
         if balls.size is not None and balls.size > 1:
-            size = max(balls.size, fine * _FINE_BALL // stepper.d)
+            degrees = np.diff(job.links.indptr)
+            least = _BALL_AMONG_HUBS if degrees.max() > _HUB * degrees.mean() else _FINE_BALL
+            size = max(balls.size, fine * least // stepper.d)
             balls = replace(balls, size=size, radius=balls.radius + _MORE_HOPS)
         require_memory(job, balls, _GRAPH_COPIES + 2 * self.stride)
         job = replace(job, stepper=stepper)
-        self.affine = AffineSweep(job, point, balls, False, True, matrices=True)
+        basis = None
+        if (means := point.structure.means) and balls.size is not None:
+            at = parameters.beside(BESIDE), point.strategy, *point.point()
+            basis = basis_of(mean_directions(*at, means, balls.rank + 3 * means))
+        self.affine = AffineSweep(job, point, balls, False, True, basis, matrices=True, dense=fine)
         self.sweep = self.affine.sweep
         self.sweep.accuracy /= _FINER if fine else 1
 
     def zeros(self) -> list[Tensor]:
-        """For each knot, its gains on the edges and then its offsets."""
+        """For each knot, its gains on the edges, its offsets, and its loadings on the factors."""
         affine = self.affine
-        size = len(affine.place) + affine.layout.actions
+        size = len(affine.place) + affine.layout.actions * (1 + affine.layout.factors)
         return [affine.to_units.new_zeros(1).expand(size) for _ in affine.times.knots]
 
     def strategy(self, zeros: Sequence[Tensor]) -> Strategy:
@@ -84,10 +91,10 @@ class AffineAdjoint(Adjoint):
                     model, later, affine.centre(step), affine.centre(step + 1), stepper.decay
                 )
                 residuals, now = sweep.evaluate(stage, gains)
-            inputs, last = _tensors((self.copies, later, model.parts)), count + len(_tensors(later))
+            inputs, last = _tensors((self.copies, later, model)), count + len(_tensors(later))
             by_gains, *direct = pull(_tensors(now), [gains, *inputs], by_values)
             if (cotangent := given.pop(step, None)) is not None:
-                by_gains = by_gains + affine.cotangent_of_store(cotangent)
+                by_gains = by_gains + self._by_store(cotangent)
             multipliers = self._multipliers(stage, residuals, gains, by_gains)
             found = added(direct, pull([residuals], inputs, [multipliers]))
             totals, by_values = added(totals, found[:count]), found[count:last]
@@ -117,7 +124,8 @@ class AffineAdjoint(Adjoint):
                     self.checkpoints[step] = sweep.values
         if affine.failed:
             raise RuntimeError("the equilibrium has no derivative: a step's game has no solution")
-        self.is_unique = sweep.trouble is None
+        if sweep.trouble is not None:
+            self.doubts.add(NOT_UNIQUE)
 
     def _next_values(self) -> Iterator[tuple[int, Values]]:
         """Each step and the values after it, forwards in time, worked out from the checkpoints."""
@@ -154,10 +162,17 @@ class AffineAdjoint(Adjoint):
             found = mixer.next(found, change)
         return found + sweep.damping * change
 
+    def _by_store(self, cotangent: Tensor) -> Tensor:
+        """By the sweep's own gains, from one by a knot's `zeros`."""
+        self.sweep.gains = gains = torch.zeros_like(self.sweep.gains, requires_grad=True)
+        with torch.enable_grad():
+            flat = torch.cat([part.flatten() for part in self.affine._in_units()])
+        return pull([flat], [gains], [cotangent.to(flat)])[0]
+
     def _by_parameters(self, t: float, cotangents: list[Tensor]) -> list[Tensor]:
         with torch.enable_grad():
-            parts = self.sweep.expander.probe(t).parts if cotangents else []
-        return pull(_tensors(parts), self.copies, cotangents)
+            model = self.sweep.expander.probe(t) if cotangents else []
+        return pull(_tensors(model), self.copies, cotangents)
 
 
 class _Change(InducedPolicy):
@@ -165,15 +180,18 @@ class _Change(InducedPolicy):
 
     def __init__(self, affine: AffineSweep, zeros: Sequence[Tensor]) -> None:
         super().__init__(affine.times, affine.layer, 1)
-        self.centres, self.zeros = affine.centres, zeros
+        self.centres, self.zeros, layout = affine.centres, zeros, affine.layout
+        self.sizes = [len(affine.place), layout.actions, layout.actions * layout.factors]
+        self.factors = affine.sweep.basis.T / layout.states / affine.state_scale.flatten()
 
     def _at(self, knot: int, x: Tensor) -> Tensor:
-        gain, offset = self.zeros[knot].to(x).tensor_split([self.layer.edge_index.shape[1]])
+        gain, offset, loading = self.zeros[knot].to(x).split(self.sizes)
         centre = self.centres[min(self.times.knots[knot], len(self.centres) - 1)]
         apart = (x - centre.to(x)[..., None]).flatten(0, 1)
-        return (_ZeroLayer.apply(apart, gain, self.layer) + offset[:, None]).unflatten(
-            0, (len(x), -1)
-        )
+        change = _ZeroLayer.apply(apart, gain, self.layer) + offset[:, None]
+        if len(self.factors):
+            change = change.addmm(loading.view(len(offset), -1), self.factors.to(x) @ apart)
+        return change.unflatten(0, (len(x), -1))
 
 
 class _ZeroLayer(torch.autograd.Function):

@@ -9,6 +9,8 @@ are then fitted linearly. So for cotangents `c` of the actions and `v` of the va
 The transposed fit turns the first of those into the next step's `v`, forwards in time.
 """
 
+import functools
+import statistics
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -21,8 +23,8 @@ from pyg_ntm.model.parameters import Parameters
 from pyg_ntm.model.stepper import Strategy
 from pyg_ntm.nn.gabor_net import NET, Features, GaborWeights
 from pyg_ntm.policies.gabor import ActionMap, GaborPolicy
-from pyg_ntm.runtime import memory
-from pyg_ntm.solvers.derivatives.adjoint import Adjoint, added, pull
+from pyg_ntm.runtime import memory, modes
+from pyg_ntm.solvers.derivatives.adjoint import NOT_UNIQUE, Adjoint, added, pull
 from pyg_ntm.solvers.derivatives.tangent import LINEAR, Fit, Step, Tangent, times
 from pyg_ntm.solvers.induction.affine import grid_times
 from pyg_ntm.solvers.induction.job import Job
@@ -35,6 +37,7 @@ _CLASSES = 12, 64  # of players who share a backward pass: if they act apart, an
 _APART = 3  # hops, within which the members of a class avoid each other
 _ACCURACY, _MOST_ROUNDS = 0.02, 30  # of the multipliers
 _SINGULAR = 0.1  # of a step's states: with more singular than this, the equilibrium is not unique
+_ROUGH = 0.03  # a misfit at which derivatives were seen to miss by more than a tenth
 _FADED = 3e-3  # of its largest size: without a horizon, the adjoint ends here
 
 
@@ -54,12 +57,16 @@ class _NextFeatures(NextValue):
 
 
 class FittedAdjoint(Adjoint):
-    def __init__(
-        self, job: Job, point: OperatingPoint, parameters: Parameters, converged: bool
-    ) -> None:
-        super().__init__(parameters, converged)
+    def __init__(self, job: Job, point: OperatingPoint, parameters: Parameters) -> None:
+        super().__init__(parameters)
         self.tangent = tangent = Tangent(job, point, parameters)
-        self.is_unique, self.converged = tangent.singular < _SINGULAR, converged and tangent.settled
+        if tangent.singular > _SINGULAR:
+            self.doubts.add(NOT_UNIQUE)
+        if not (tangent.settled and statistics.fmean(tangent.misfits) < _ROUGH):
+            self.doubts.add(
+                "this derivative is rough, since its own fits missed their aim by far: raise width "
+                "or paths, or smooth any kink or jump in the game"
+            )
         stepper, self.social = self.stepper, job.settings.social
         everyone = [slice(0, stepper.players)]
         self.next_value = _NextFeatures(stepper, tangent.projection, everyone, job.ranks)
@@ -79,7 +86,9 @@ class FittedAdjoint(Adjoint):
         correction = self._policy(corrections) if corrections else None
 
         def strategy(t: float, x: Tensor) -> Tensor:
-            zero = checkpoint(change, t, x, use_reentrant=False, preserve_rng_state=False)
+            # Its graph would hold every unit at every state. `torch.func` takes no checkpoint.
+            call = functools.partial(change, t, x)
+            zero = checkpoint(call, use_reentrant=False, preserve_rng_state=False) if modes.is_plain(x) else call()
             return zero if correction is None else zero + correction(t, x.detach())
 
         return strategy
@@ -152,7 +161,7 @@ class FittedAdjoint(Adjoint):
                     break
                 multipliers = mixer.next(multipliers.flatten(), change.flatten()).view(raw.shape)
             else:
-                self.is_unique = False
+                self.doubts.add(NOT_UNIQUE)
             totals = added(totals, found)
         return totals
 

@@ -11,38 +11,49 @@ player's gradient in its own action and `D` its curvature, it solves `R = g(a) /
 import copy
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyg_ntm.fitting.least_squares import Targets
+from pyg_ntm.fitting.least_squares import Targets, quadratic_terms
 from pyg_ntm.fitting.regression import Regression
+from pyg_ntm.model.distribution import middle
 from pyg_ntm.model.parameters import Parameters
+from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.nn.gabor_net import OUTPUTS, Features, GaborWeights
+from pyg_ntm.runtime import memory
+from pyg_ntm.solvers.derivatives.features import derivative_features
 from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.nonlinear import targets
 from pyg_ntm.solvers.nonlinear.bellman import Bellman, Stage, colour_classes
-from pyg_ntm.solvers.nonlinear.features import choose_features
 from pyg_ntm.solvers.nonlinear.next_value import NextValue
-from pyg_ntm.solvers.nonlinear.rungs import network_rung
+from pyg_ntm.solvers.nonlinear.rungs import network_rung, top_level
 from pyg_ntm.solvers.nonlinear.sampling import Sampler, simulate
 
 LINEAR = GaborWeights._fields[3:-2]  # the weights in which a network is linear
 
 _DIRECTIONS = 2  # among which the parameters are dealt out; more gave no better bases
-_LEVEL = 0
 _OF_THE_VALUE = 0.1  # a derivative's size beside the value's, in the fit that they share
-_LOOSER = 5.0  # than a strategy's aim, that of its derivative
+# The aims of the fits, over those of a solve. A derivative by the noise asks more of the values,
+# since it has their third derivatives in it.
+_OF_ACTIONS, _OF_VALUES, _BY_THE_NOISE = 15.0, 5.0, 0.3
+_PATHS_FOR_A_WEIGHT = 3
+_WIDER = 1.25  # than a solve's sample, since a derivative's fit is worst at the fringe
+# A state counts for less if its action is further from the step's equilibrium than this share of
+# its deviation, and this many times the median. The recursion would be unstable from there.
+_OFF, _FAR_OFF = 0.1, 10
+_SPREADS = 30  # what the values' misfit counts for beside the actions'
 _HELD = 0.05  # the weight of a state at which a bound holds the action
 _NEAR = 0.1  # of an action's deviation: within this of a bound, it matters whether the bound binds
 _OUTLIER = 6.0  # mean deviations, beyond which a derivative counts by its relative error
 _WHOLE = 4, 32  # actions, up to which the Jacobian is whole: if players act apart, and if jointly
 _CLASSES = 4  # beyond that, joint players' curvatures are measured in so many colour classes
 _SINGULAR = 1e3  # an entry of the inverse of a Jacobian whose diagonal is 1
-_RATE_ROUNDS = 5  # of fitting, to find the exponential's rate at the last step
+_RATE_ROUNDS = 2, 10  # to find the exponential's rate: from the later step's, and at the last step
 _SPANS, _SETTLED = 1.3, 0.02  # without a horizon: the growth of spans, and the change over the last
 
 
@@ -79,39 +90,47 @@ class Step(NamedTuple):
 class Tangent:
     """`steps` are in the order of time, and `end` has the states and the fit that follow them.
 
-    `singular` is the largest share of a step's states at which its Jacobian is.
+    `singular` is the largest share of a step's states at which its Jacobian is. The fits are a
+    level smaller than those of the answer, which is the `point`'s strategy.
     """
 
     def __init__(self, job: Job, point: OperatingPoint, parameters: Parameters) -> None:
-        stepper, structure, self.job, self.policy = (
-            job.stepper,
-            point.structure,
-            job,
-            point.strategy,
-        )
-        self.unit = point.distribution.action_scale.to(stepper.dtype)
-        self._stride = stepper.precision**0.25  # of all differences
-        self.rung = rung = network_rung(job, _LEVEL, structure.controls_noise)
-        self.projection = projection = choose_features(job, point, rung.features, _LEVEL)
+        stepper, structure, self.job = job.stepper, point.structure, job
+        self.policy, self.unit = point.strategy, point.distribution.action_scale.to(stepper.dtype)
+        self._stride, level = stepper.precision**0.25, 0  # of all differences
+        width = getattr(point.strategy, "width", 1)
+        while level < top_level(job) and network_rung(job, level + 1).actions.units < width:
+            level += 1
+        rung = network_rung(job, level, structure.controls_noise)
+        self.projection = projection = derivative_features(job, point)
+        self._whole = self.unit.numel() <= _WHOLE[structure.joint or structure.controls_noise]
         units, source = rung.values.units, stepper.generator(0, "units")
-        blocks = projection.blocks(rung.paths * OUTPUTS * units, rung.paths * units)
+        terms = quadratic_terms(projection.size) + OUTPUTS * units
+        count = max(rung.paths, _PATHS_FOR_A_WEIGHT * terms // 2 * 2)
+        block = stepper.m * (stepper.players if self._whole else 1)
+        each = stepper.d + 2 + stepper.m * (2 + block)  # a player's part of a `Step`, at a state
+        kept = count * stepper.players * each * (1 if stepper.endless else stepper.steps)
+        what = f"the derivative of a nonlinear game of {stepper.players:,} players"
+        memory.require(8.0 * kept, what, "lower steps, or use fewer players", stepper.device)
+        blocks = projection.blocks(count * terms, count * units)
+        steppers = stepper, *parameters.directions(self._stride, _DIRECTIONS)
         self._bellmans = [
             Bellman(job, structure, NextValue(one, projection, blocks, job.ranks))
-            for one in (stepper, *parameters.directions(self._stride, _DIRECTIONS))
+            for one in steppers
         ]
-        looser = replace(rung.actions, aim=_LOOSER * rung.actions.aim)
+        finer = _BY_THE_NOISE if _differ_in_noise(steppers, point) else _OF_VALUES
         self._values, self._actions, self._corrections = (
-            Regression(projection, budget, source, job.ranks)
-            for budget in (rung.values, looser, rung.actions)
+            Regression(projection, replace(budget, aim=by * budget.aim), source, job.ranks)
+            for budget, by in ((rung.values, finer), (rung.actions, _OF_ACTIONS), (rung.actions, 1))
         )
-        self._whole = self.unit.numel() <= _WHOLE[structure.joint or structure.controls_noise]
         self._classes = torch.eye(stepper.players).to(self.unit)
         if not self._whole:
             self._classes = colour_classes(job, stepper, _CLASSES if structure.joint else 1, 1)
-        paths = simulate(stepper, point, self.policy, rung.paths, 0)
-        self._sampler = Sampler(stepper, point, paths, paths.width(point), rung.paths, 0)
+        paths = simulate(stepper, point, self.policy, count, 0)
+        self._sampler = Sampler(stepper, point, paths, _WIDER * paths.width(point), count, 0)
+        self._exponential = structure.controls_noise or bool(point.transform.logged.any())
         self._rate: Tensor | None = None
-        self.singular, self.settled, self.misfits = 0.0, True, list[Tensor]()
+        self.singular, self.settled, self.misfits = 0.0, True, list[float]()
         self.steps = self._sweep()
         paths.states.clear()
 
@@ -122,7 +141,9 @@ class Tangent:
         stepper, found = self.job.stepper, []
         x = self._sampler.draw(0 if stepper.endless else stepper.steps)
         costs = [bellman.stepper.final_cost(x) for bellman in self._bellmans]
-        fit, later = self._fit_values(self.features(x), torch.stack(costs), True)
+        fit, later = self._fit_values(
+            self.features(x), torch.stack(costs), self._sampler.weight, True
+        )
         self.end = x, fit
         if not stepper.endless:
             for number in reversed(range(stepper.steps)):
@@ -131,7 +152,7 @@ class Tangent:
             return found[::-1]
         due, before = 1, x.new_zeros(())
         for done in itertools.count():
-            self.singular = 0.0  # only the limit need be regular
+            self.singular, self.misfits = 0.0, []  # only the limit matters
             step, later, change = self._step(0.0, x, later, done == due)
             if done == due:
                 self.settled = bool((change - before).norm() <= _SETTLED * change.norm())
@@ -160,7 +181,10 @@ class Tangent:
             values.append(bellman.values(other, x, bellman.stepper.clip(t, x, raw + changes[-1])))
         defined = stepper.move(t, x, action).total().isfinite().all(1)
         sound = defined[:, None] & (value + gradient.sum(2)).isfinite()
-        weight = sound.T[:, None] * self._sampler.weight
+        spread = raw.std(0).maximum(self._stride * self.unit)
+        off = (stepper.clip(t, x, raw + miss) - action).abs()
+        off = (off / (_OFF * spread).maximum(_FAR_OFF * middle(off))).amax(2)
+        weight = (sound / (1 + off.square())).nan_to_num(0).T[:, None] * self._sampler.weight
         change, trust, _ = self._standardised(
             torch.cat([part / self.unit for part in changes], 2).permute(1, 2, 0),
             weight * (action == raw).any(2).to(x).clamp(min=_HELD).T[:, None],
@@ -169,16 +193,16 @@ class Tangent:
         zero = _outputs(fit(features, change, improve), x.new_zeros(stepper.m, change.shape[1]))
         correction = None
         if self.job.domain.is_bounded or stepper.bounds_vary:
-            near = (_NEAR * raw.std(0)).maximum(self._stride * self.unit)
+            near = _NEAR * spread
             far = torch.stack([(raw - end).abs() for end in stepper.bounds(t, x)]).amin(0) / near
-            weight = weight / (1 + (far / 2).amin(2).T[:, None].square()).nan_to_num(1)
+            close = weight / (1 + (far / 2).amin(2).T[:, None].square()).nan_to_num(1)
             miss = (miss / near).clamp(-1, 1).permute(1, 2, 0)
-            correction = Fit(self._corrections, weight)(features, miss, improve)
+            correction = Fit(self._corrections, close)(features, miss, improve)
             correction = correction.scaled(near[..., None])
         value_fit, now = self._fit_values(
-            features, torch.stack(values).where(sound, torch.nan), improve
+            features, torch.stack(values).where(sound, torch.nan), weight, improve
         )
-        self.misfits.append(torch.stack([self._values.error, self._actions.error]))
+        self.misfits.append(float(self._actions.error + _SPREADS * self._values.error))
         parts = curvature, inverse, fit.frozen(), value_fit, zero, correction
         return Step(stage, x, defined, raw, *parts), now, change * trust
 
@@ -212,22 +236,28 @@ class Tangent:
         return pivots.reshape(action.shape) / self.unit, inverse
 
     def _fit_values(
-        self, features: Features, values: Tensor, improve: bool
+        self, features: Features, values: Tensor, weight: Tensor, improve: bool
     ) -> tuple[Fit, list[GaborWeights]]:
         """Of `[games, P, N]`. What the others add to the first is fitted in units of its own."""
-        weight, precision = self._sampler.weight, self.job.stepper.precision
+        precision = self.job.stepper.precision
         first, unit = targets.value_targets(values[0], weight, self._rate, precision)
         change = (values[1:] - values[0]).permute(2, 0, 1) / unit
         change, weight, size = self._standardised(change - change.nanmean(2, True), first.weight)
         wanted = torch.cat([first.value, _OF_THE_VALUE * change], 1)
         mixes = torch.block_diag(size.new_ones(1), torch.diag(size.flatten() / _OF_THE_VALUE))
         mixes[:, 0] = 1
-        rounds = _RATE_ROUNDS if self.rung.exponential and self._rate is None else 1
-        for left in reversed(range(rounds)):
-            fit = Fit(self._values, weight, self._rate)
-            weights = fit(features, wanted, improve and not left)._replace(radius=unit[:, :0])
-            if self.rung.exponential:
-                self._rate = targets.exponential_rate(_outputs(weights, mixes[:1]), features)
+        rate = self._rate
+        if self._exponential:
+            if rate is None:
+                rough = self._values.fit(features, first, improve=False)
+                rate = targets.exponential_rate(rough, features)
+            rounds = _RATE_ROUNDS[self._rate is None]
+            rate, exact = targets.exact_rate(first._replace(rate=rate), features, rounds)
+        fit = Fit(self._values, weight, rate)
+        weights = fit(features, wanted, improve)._replace(radius=unit[:, :0])
+        if rate is not None:
+            rough = _outputs(weights, mixes[:1])
+            self._rate = rate.where(exact, targets.exponential_rate(rough, features))
         return fit.frozen(), [_outputs(weights, mix[None]).scaled(unit) for mix in mixes]
 
     def _standardised(self, change: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -241,6 +271,13 @@ class Tangent:
         outlying = (change / size).abs().amax(1, True)
         outlying = outlying / (_OUTLIER * outlying.mean(2, True).clamp(min=1))
         return change / size, weight * (1 + outlying.square()).rsqrt(), size
+
+
+def _differ_in_noise(steppers: Sequence[Stepper], point: OperatingPoint) -> bool:
+    x = point.distribution.states[0]
+    first, *others = (one.move(0.0, x, steppers[0].act(point.strategy, 0.0, x)) for one in steppers)
+    pairs = (pair for move in others for pair in zip(first[1:3], move[1:3], strict=True))
+    return any(old is not None and new is not None and not old.equal(new) for old, new in pairs)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

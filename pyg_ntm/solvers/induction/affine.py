@@ -260,18 +260,6 @@ class AffineSweep:
             loading = (loading - self.layer(self.sweep.basis, gain)) * scale.view(-1, 1)
         return gain * self.to_units, self.action + scale * tails[:, -1].view_as(scale), loading
 
-    def cotangent_of_store(self, cotangent: Tensor) -> Tensor:
-        """From one by the gains on the edges and then the offsets, in the game's own units."""
-        store, edges = torch.zeros_like(self.sweep.gains), len(self.place)
-        by_gain = self.to_units.new_zeros(len(store) - self.layout.actions)
-        by_gain[self.place] = cotangent[:edges] * self.to_units
-        by_offset, first = cotangent[edges:].view_as(self.action) * self.action_scale, 0
-        for group, block in zip(self.layout.groups, self.sweep.blocks(store), strict=True):
-            gains = block[..., :-1]
-            gains.copy_(by_gain[first : (first := first + gains.numel())].view_as(gains))
-            block[..., -1] = by_offset[group.players]
-        return store
-
     def _endless_cost(self, policy: AffinePolicy) -> Trouble | None:
         """With no horizon and no discount, a running cost has to die away."""
         stepper = self.job.stepper

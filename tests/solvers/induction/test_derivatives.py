@@ -90,6 +90,20 @@ def test_edge_weights_even_where_they_are_zero(graph):
     assert error(lambda w: LinearQuadratic(weighted(graph, w), a=0.5, q=0.3), weight) < 1e-5
 
 
+def test_means_on_balls(monkeypatch):
+    class Banks(Rich):
+        def drift(self, t, x, action):
+            return action + self.theta[0] * (self.population_mean(x) - x)
+
+        def running_cost(self, t, x, action):
+            gap = x - 1 - self.population_mean(self.theta[1] * x)
+            return action**2 + self.theta[2] * action * self.population_mean(action) + gap**2
+
+    for name, value in (("_ALWAYS_WHOLE", 0), ("MOST_WHOLE", 0)):
+        monkeypatch.setattr(balls, name, value)
+    assert error(lambda theta: Banks(nx.empty_graph(12), theta), torch.tensor([0.3, 0.8, 0])) < 1e-5
+
+
 def solved(**options):
     """The solver's own answer to a small game is exact to rounding, which other tests hold."""
 

@@ -7,8 +7,9 @@ import weakref
 import networkx as nx
 import pytest
 import torch
-from suite.games import Plain
-from suite.sensitivities import CASES, PAIR, Rivals, errors, gap_programme
+from suite.games import Geared, Plain
+from suite import exact
+from suite.sensitivities import CASES, PAIR, Case, Rivals, errors, gap_programme, weighted
 
 import pyg_ntm
 from pyg_ntm import solve
@@ -29,13 +30,21 @@ def test_the_strategy(name):
     assert errors(found, theta, case, torch.eye(len(theta)).double(), 2).max() < 1e-2
 
 
+def test_edge_weights_where_the_strategy_reads_only_means():
+    graph = nx.circulant_graph(20, [1, 2])
+    case = Case(lambda p: Geared(weighted(graph, p)), [0.0] + [1.0] * 39, exact.interbank)
+    theta, changes = parameters(*case.at), torch.eye(40).double()[[0, 7]]
+    found = solve(case.build(theta), steps=2, seed=0, differentiable=True)
+    assert errors(found, theta, case, changes, 1).max() < 1e-2
+
+
 def test_the_cost_without_a_horizon():
     def build(p):
         return Rivals({"horizon": math.inf}, rate=p[0], care=p[1], noise=p[2])
 
     def exact_cost(p):
-        exact = gap_programme(build(p), 20, 0.25)
-        run = pyg_ntm.simulate(build(p), lambda t, x: exact(0, x), 64, dt=0.25, steps=6, seed=0)
+        act = gap_programme(build(p), 20, 0.25)
+        run = pyg_ntm.simulate(build(p), lambda t, x: act(0, x), 64, dt=0.25, steps=6, seed=0)
         return run.cost[:, 0].double().mean().item()
 
     theta = parameters(2.0, 2.0, 0.5)
