@@ -170,7 +170,8 @@ class _TwoGrids:
     @functools.cached_property
     def _correction(self) -> _Correction:
         """The best-response step that is due on the other grid, less that on the solve's own."""
-        found, grids = [], ((self.base, False), (self.other, True))
+        found: list[tuple[Tensor, Tensor]] = []
+        grids = (self.base, False), (self.other, True)
         for (plain,), parts in zip(*(self._gradients(*grid) for grid in grids), strict=True):
             both, change, action, free = parts
             gradient, nudged = both.chunk(2)

@@ -44,10 +44,11 @@ class Game:
     broadcasts to ``[paths, N, d, k]``: how a player's own k Brownian motions move its d components.
 
     Args:
-        graph: Anything that :func:`pyg_ntm.as_graph` takes. Its own result keeps its directions.
+        graph: Anything that :func:`pyg_ntm.as_graph` takes. For a directed game, pass the
+            result of ``as_graph(source, directed=True)``.
         horizon: The final time :math:`T`. With ``math.inf`` no method may depend on ``t``,
             :meth:`terminal_cost` is not used, and either there is a discount or the costs die out.
-        spread: The initial states are uniform on plus or minus this.
+        spread: By default the initial states are uniform between ``-spread`` and ``spread``.
         state_dim: The length of a player's state, or ``None`` for a number.
         action_dim: The length of a player's action, or ``None`` for a number.
         action_bounds: ``(low, high)``. Each is ``None``, a number, values that broadcast to one
@@ -136,7 +137,10 @@ class Game:
         return None
 
     def initial_state(self, paths: int, generator: torch.Generator | None = None) -> Tensor:
-        """Optional: draw :math:`X_0` with ``generator``. The default is uniform on ±``spread``."""
+        """Optional: draw the initial states :math:`X_0` with ``generator``.
+
+        By default they are uniform between ``-spread`` and ``spread``.
+        """
         shape = (paths, *self.state_shape)
         unit = torch.rand(shape, generator=generator, device=self.device, dtype=torch.float32)
         return ((2 * unit - 1) * self.spread).to(torch.get_default_dtype())
@@ -161,12 +165,12 @@ class Game:
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """The shape of one path's states: ``(N,)`` or ``(N, state_dim)``."""
+        """The shape of one path's states, which is ``(N,)`` or ``(N, state_dim)``."""
         return (self.num_players, *([self.state_dim] if self.state_dim else []))
 
     @property
     def action_shape(self) -> tuple[int, ...]:
-        """The shape of one path's actions: ``(N,)`` or ``(N, action_dim)``."""
+        """The shape of one path's actions, which is ``(N,)`` or ``(N, action_dim)``."""
         return (self.num_players, *([self.action_dim] if self.action_dim else []))
 
     def laplacian(self, x: Tensor) -> Tensor:
@@ -300,7 +304,7 @@ class Game:
         leaves 1e-4 of a cost, or for 5,000 steps; without a discount, for 1,000.
 
         Returns:
-            The state: a ``Data`` with ``x`` (``[paths, N]``), the time ``t`` and the graph's edges.
+            A ``Data`` with the states ``x`` (``[paths, N]``), the time ``t`` and the graph's edges.
         """
         paths, seed = checks.count("paths", paths), seeds.resolve(seed)
         steps, h = time_grid(check_game(self), steps, dt)

@@ -88,7 +88,11 @@ class FittedAdjoint(Adjoint):
         def strategy(t: float, x: Tensor) -> Tensor:
             # Its graph would hold every unit at every state. `torch.func` takes no checkpoint.
             call = functools.partial(change, t, x)
-            zero = checkpoint(call, use_reentrant=False, preserve_rng_state=False) if modes.is_plain(x) else call()
+            zero = (
+                checkpoint(call, use_reentrant=False, preserve_rng_state=False)
+                if modes.is_plain(x)
+                else call()
+            )
             return zero if correction is None else zero + correction(t, x.detach())
 
         return strategy

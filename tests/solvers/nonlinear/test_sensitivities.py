@@ -7,8 +7,8 @@ import weakref
 import networkx as nx
 import pytest
 import torch
-from suite.games import Geared, Plain
 from suite import exact
+from suite.games import Geared, Plain
 from suite.sensitivities import CASES, PAIR, Case, Rivals, errors, gap_programme, weighted
 
 import pyg_ntm
