@@ -170,7 +170,7 @@ class _TwoGrids:
     @functools.cached_property
     def _correction(self) -> _Correction:
         """The best-response step that is due on the other grid, less that on the solve's own."""
-        found: list[tuple[Tensor, Tensor]] = []
+        found: list[tuple[Tensor, ...]] = []
         grids = (self.base, False), (self.other, True)
         for (plain,), parts in zip(*(self._gradients(*grid) for grid in grids), strict=True):
             both, change, action, free = parts

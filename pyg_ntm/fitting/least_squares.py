@@ -19,7 +19,6 @@ from pyg_ntm.nn.gabor_net import (
     gaussian,
     with_norm,
 )
-from pyg_ntm.runtime.devices import eigh
 
 # The least ridge, relative to a column's size, at which Cholesky's method is safe from rounding.
 # Products are summed in float64: the ridge that float32 needs would bias every step's value.
@@ -166,8 +165,7 @@ class LeastSquares:
         """`[n, out, F]`."""
         return fit.found.mT.reshape(len(self.centre), -1, fit.found.shape[1])
 
-    def weights(self, fit: Fit, convex: bool) -> GaborWeights:
-        """With `convex`, the quadratic's directions of negative curvature are made flat."""
+    def weights(self, fit: Fit) -> GaborWeights:
         spread, count = self.spread, self.spread.shape[1]
         sizes = [1, count, count * (count + 1) // 2, self.rate.shape[1]]
         sizes += [OUTPUTS * units for units in fit.units.counts]
@@ -175,9 +173,6 @@ class LeastSquares:
         row, column = torch.triu_indices(count, count, device=spread.device)
         square = upper.new_zeros(*upper.shape[:2], count, count)
         square[:, :, row, column] = upper
-        if convex:
-            heights, axes = eigh((square + square.mT) / 2)
-            square = axes * heights.clamp(min=0)[..., None, :] @ axes.mT
         square = (square / (spread * spread.mT)[:, None]).flatten(2)
         parts = self.centre, spread[:, :0], self.rate, constant, linear / spread.mT, square
         return GaborWeights._make([*parts, growth * self._growth_unit.mT, *readouts, *fit.units])

@@ -68,7 +68,6 @@ class Regression:
         features: Features,
         targets: Targets,
         *,
-        convex: bool = False,
         earlier: Units | None = None,
         improve: bool = True,
     ) -> GaborWeights:
@@ -77,21 +76,19 @@ class Regression:
             sizes = features.node.shape[1] + self._norm, features.edge.shape[1]
             self.units = Units._make(features.node.new_zeros(2, 0, size + 1) for size in sizes)
         if not (self.budget.units and improve):
-            return self._fit_everyone(features, targets, self.units, convex)
+            return self._fit_everyone(features, targets, self.units)
         before = self.errors
-        weights = self._refit(features, targets, convex, earlier)
+        weights = self._refit(features, targets, earlier)
         if len(targets.value) > _PANEL and self.errors is not None:
             # The panel came from the last function's errors, and may have missed a new shape.
             expected = (
                 self.budget.aim if before is None else before.max().clamp(min=self.budget.aim)
             )
             if self.errors.max() > _SURPRISE * expected:
-                return self._refit(features, targets, convex, earlier)
+                return self._refit(features, targets, earlier)
         return weights
 
-    def _refit(
-        self, features: Features, targets: Targets, convex: bool, earlier: Units | None
-    ) -> GaborWeights:
+    def _refit(self, features: Features, targets: Targets, earlier: Units | None) -> GaborWeights:
         """Improve the units on a panel, and fit everyone with them."""
         assert self.units is not None
         panel = self._panel(targets)
@@ -103,8 +100,8 @@ class Regression:
             self.units = self.ranks.from_first(fit.units)
         elif panel is None:
             self.errors = fit.errors
-            return problem.weights(fit, convex)
-        return self._fit_everyone(features, targets, self.units, convex)
+            return problem.weights(fit)
+        return self._fit_everyone(features, targets, self.units)
 
     def _panel(self, targets: Targets) -> Tensor | None:
         """The players who were fitted worst, and others at random; `None` for everyone."""
@@ -165,9 +162,7 @@ class Regression:
             else edge[:, :0],
         )
 
-    def _fit_everyone(
-        self, features: Features, targets: Targets, units: Units, convex: bool
-    ) -> GaborWeights:
+    def _fit_everyone(self, features: Features, targets: Targets, units: Units) -> GaborWeights:
         (players, count, paths), ranks = features.node.shape, self.ranks
         terms = quadratic_terms(count) + OUTPUTS * sum(units.counts)
         blocks = self.projection.blocks(paths * terms, paths * units.counts[1], ranks.size)
@@ -176,7 +171,7 @@ class Regression:
         for part, block in pieces[ranks.rank :: ranks.size]:
             problem = LeastSquares(part, targets.of(block), self._ridge, self._norm)
             fit = problem.solve(units)
-            found = [*problem.weights(fit, convex)[:-2], fit.errors]
+            found = [*problem.weights(fit)[:-2], fit.errors]
             if len(blocks) == 1:
                 whole = found
                 break

@@ -51,7 +51,9 @@ _HELD = 0.05  # the weight of a state at which a bound holds the action
 _NEAR = 0.1  # of an action's deviation: within this of a bound, it matters whether the bound binds
 _OUTLIER = 6.0  # mean deviations, beyond which a derivative counts by its relative error
 _WHOLE = 4, 32  # actions, up to which the Jacobian is whole: if players act apart, and if jointly
-_CLASSES = 4  # beyond that, joint players' curvatures are measured in so many colour classes
+# Beyond that, curvatures are measured in so many colour classes. One would not do even for players
+# who act apart: over a long step, a neighbour's action moves a gradient as much as one's own.
+_CLASSES = 4
 _SINGULAR = 1e3  # an entry of the inverse of a Jacobian whose diagonal is 1
 _RATE_ROUNDS = 2, 10  # to find the exponential's rate: from the later step's, and at the last step
 _SPANS, _SETTLED = 1.3, 0.02  # without a horizon: the growth of spans, and the change over the last
@@ -125,7 +127,7 @@ class Tangent:
         )
         self._classes = torch.eye(stepper.players).to(self.unit)
         if not self._whole:
-            self._classes = colour_classes(job, stepper, _CLASSES if structure.joint else 1, 1)
+            self._classes = colour_classes(job, stepper, _CLASSES, 1)
         paths = simulate(stepper, point, self.policy, count, 0)
         self._sampler = Sampler(stepper, point, paths, _WIDER * paths.width(point), count, 0)
         self._exponential = structure.controls_noise or bool(point.transform.logged.any())

@@ -30,7 +30,7 @@ def test_a_fit_is_the_same_without_kernels_and_is_what_the_network_gives(weights
     units = Units(0.6 * normal(2, 3, 3, seed=4), 0.4 * normal(2, 2, 5, seed=5))
     problem = LeastSquares(features, targets, Ridge(1e-6), norm=False)
     fit = problem.solve(units)
-    missed = (targets.value - NET(features, problem.weights(fit, convex=False))) * problem.weight
+    missed = (targets.value - NET(features, problem.weights(fit))) * problem.weight
     torch.testing.assert_close(missed.flatten(), fit.residual.flatten())
     monkeypatch.setattr(kernels, "suits", lambda *tensors: False)
     torch.testing.assert_close(problem.solve(units).found, fit.found)
