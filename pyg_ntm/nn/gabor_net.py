@@ -143,9 +143,13 @@ def beyond_quadratic(
 
 def _cumulants(rate: Tensor, covariance: Tensor, bend: Tensor | None) -> tuple[Tensor, ...]:
     """The second and, if features are logarithms of Gaussians, the third of `rate @ features`."""
-    along = (rate[..., None] * _whole(covariance, rate.shape[2])).sum(2)
+    places = _places(rate.shape[2], rate.device)
+    # Row r of this, times the upper triangle, is the covariance of feature r with the exponent.
+    rows = rate.new_zeros(len(rate), len(places), covariance.shape[1])
+    rows = rows.scatter(2, places.expand(len(rate), -1, -1), rate.expand(-1, len(places), -1))
     if bend is None:
-        return (rate @ along,)
+        return (rate @ rows @ covariance,)
+    along = rows @ covariance
     return rate @ along, -3 * (rate * bend) @ along.square()
 
 
@@ -165,9 +169,14 @@ def with_norm(x: Tensor, covariance: Tensor | None = None) -> tuple[Tensor, Tens
 
 def _whole(covariance: Tensor, count: int) -> Tensor:
     """`[sites, count, count, P]`, from the upper triangles."""
-    index = torch.arange(count, device=covariance.device)
+    return covariance[:, _places(count, covariance.device)]
+
+
+def _places(count: int, device: torch.device) -> Tensor:
+    """`[count, count]`: where each entry of a symmetric matrix stands in its upper triangle."""
+    index = torch.arange(count, device=device)
     row, column = index.minimum(index[:, None]), index.maximum(index[:, None])
-    return covariance[:, row * (2 * count - row - 1) // 2 + column]
+    return row * (2 * count - row - 1) // 2 + column
 
 
 def _clamped(q: Tensor, radius: Tensor) -> Tensor:

@@ -2,12 +2,15 @@
 
 import atexit
 import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_TOGETHER = 16  # paths, which a CPU's kernels take at once
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,24 @@ class Ranks:
         """Replace each tensor by its sum over the ranks. Fails if a rank has died."""
         for tensor in tensors if self.size > 1 else ():
             dist.all_reduce(tensor)
+
+    def by_paths(self, work: Callable[..., Sequence[Tensor]], *given: Tensor) -> Sequence[Tensor]:
+        """`work(*given)`, of which each rank does some paths: the tensors' first axis."""
+        if self.size == 1:
+            return work(*given)
+        count = len(given[0])
+        groups = -(-count // _TOGETHER)
+        start, stop = (_TOGETHER * (groups * k // self.size) for k in (self.rank, self.rank + 1))
+        # A rank that is left without paths still needs the results' shapes.
+        some = slice(start, stop) if stop > start else slice(_TOGETHER)
+        results = []
+        for mine in work(*(_innermost(part[some]) for part in given)):
+            whole = mine.new_zeros(*mine.shape[1:], count)
+            if stop > start:
+                whole[..., some] = mine.movedim(0, -1)
+            self.add_up(whole)
+            results.append(whole.movedim(-1, 0))
+        return results
 
     def from_first(self, value: Any) -> Any:
         """The first rank's `value`."""
@@ -38,6 +59,10 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+def _innermost(x: Tensor) -> Tensor:
+    return x.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
 def local_device(device: Any) -> Any:

@@ -69,7 +69,7 @@ class FittedAdjoint(Adjoint):
             )
         stepper, self.social = self.stepper, job.settings.social
         everyone = [slice(0, stepper.players)]
-        self.next_value = _NextFeatures(stepper, tangent.projection, everyone, job.ranks)
+        self.next_value = _NextFeatures(stepper, tangent.projection, everyone)
         self.classes = torch.ones_like(tangent.unit.T[:1])
         if not self.social:
             self.classes = colour_classes(job, stepper, _CLASSES[point.structure.joint], _APART)

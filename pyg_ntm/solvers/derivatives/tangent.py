@@ -117,8 +117,7 @@ class Tangent:
         blocks = projection.blocks(count * terms, count * units)
         steppers = stepper, *parameters.directions(self._stride, _DIRECTIONS)
         self._bellmans = [
-            Bellman(job, structure, NextValue(one, projection, blocks, job.ranks))
-            for one in steppers
+            Bellman(job, structure, NextValue(one, projection, blocks)) for one in steppers
         ]
         finer = _BY_THE_NOISE if _differ_in_noise(steppers, point) else _OF_VALUES
         self._values, self._actions, self._corrections = (

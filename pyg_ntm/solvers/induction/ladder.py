@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from pyg_ntm.evaluation.verdict import MARGIN, Verdict
+from pyg_ntm.fitting.regression import CROWD
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.solvers.induction.affine import AffineResult
 from pyg_ntm.solvers.induction.job import Job
@@ -18,10 +19,9 @@ ROUGH = 0.1  # a residual above which a strategy may lead the states astray
 _MOST_QUADRATIC, _MOST_NETWORK = 8, 9  # sweeps on each of those rungs
 
 # How many widths a sweep's paths may lie outside its sample:
-_FOUND = 1.0  # for the quadratic rung to have found the paths, or twice that after a small move,
 _WORTH_A_TEST = 1.25  # for a network's strategy to be tested,
+_IN_A_CROWD = 2.5  # or in a crowd, whose test takes far less than a sweep;
 _INSIDE = 0.7  # and for a failed test to be blamed on the network's size.
-_NEAR = 0.25  # of the paths' ranges: such a move, which a slightly wider sample will cover
 _FROM_A_START = Pace(move=0.15)  # as if the paths had moved a little, as a new parameter moves them
 _PROGRESS = 0.5  # of the best score so far: a sweep that gets below this is worth repeating
 
@@ -111,8 +111,7 @@ def after_climb(job: Job, progress: Progress, climbed: Climbed, depth: int) -> P
     drift = math.inf if climbed.held_back else climbed.drift
     progress = replace(_counted(progress, climbed.trouble, drift, depth), pace=climbed.pace)
     if progress.rung == Status.QUADRATIC:
-        found = climbed.drift < _FOUND * (2 if climbed.pace.move < _NEAR else 1)
-        if climbed.policy is None or found or progress.tries >= _MOST_QUADRATIC:
+        if climbed.policy is None or climbed.has_found_paths or progress.tries >= _MOST_QUADRATIC:
             return replace(
                 progress, status=Status.NETWORK, tries=0, pace=climbed.pace._replace(share=1.0)
             )
@@ -126,7 +125,8 @@ def after_climb(job: Job, progress: Progress, climbed: Climbed, depth: int) -> P
         and progress.level < top_level(job)
     ):
         return replace(progress, level=progress.level + 1)
-    if climbed.policy is None or spent or drift < _WORTH_A_TEST:
+    near = drift < (_IN_A_CROWD if job.stepper.players > CROWD else _WORTH_A_TEST)
+    if climbed.policy is None or spent or near:
         return replace(progress, status=Status.TEST)
     return progress
 
@@ -151,7 +151,7 @@ def after_test(job: Job, progress: Progress, verdict: Verdict) -> Progress:
         top = top_level(job)
         if progress.tries >= _MOST_NETWORK:
             return done
-        if _INSIDE < progress.drift < _WORTH_A_TEST and score < _PROGRESS * earlier:
+        if _INSIDE < progress.drift < _IN_A_CROWD and score < _PROGRESS * earlier:
             return progress
     # A larger size that gained little is the last, unless little more is needed.
     stuck = progress.level > 1 and not score < (1 if score < MARGIN * tol else _PROGRESS) * earlier

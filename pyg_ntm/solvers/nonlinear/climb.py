@@ -35,6 +35,7 @@ _FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
 _FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
+_NEAR = 0.25  # a move that a slightly wider sample will cover
 _SMALL_MOVE = 0.2  # one that needs no damping
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
 _HALVINGS = 8
@@ -67,6 +68,11 @@ class Climbed(NamedTuple):
     trouble: Trouble | None
     foreseen: float = 0.0  # the residual that the fits' own errors suggest
     held_back: bool = False
+
+    @property
+    def has_found_paths(self) -> bool:
+        """Whether they lie within a width of the sample, or two after a small move."""
+        return self.drift < (2 if self.pace.move < _NEAR else 1)
 
 
 class Climber:

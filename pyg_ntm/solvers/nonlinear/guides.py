@@ -62,7 +62,7 @@ def coarse_guide(
         if climbed.policy is None or climbed.trouble:
             break
         found, found_pace = climbed.policy, climbed.pace
-        if climbed.drift < 1:
+        if climbed.has_found_paths:
             return found, Pace(
                 1.0, pace.move, [max(move, _LEAST_MOVE) for move in found_pace.moves]
             )

@@ -17,7 +17,6 @@ from torch import Tensor
 from pyg_ntm.model.stepper import Stepper
 from pyg_ntm.nn.gabor_net import NET, Features, GaborWeights
 from pyg_ntm.policies.projection import Projection
-from pyg_ntm.runtime.distributed import Ranks
 from pyg_ntm.solvers.nonlinear.features import as_layer, as_matrix
 from pyg_ntm.solvers.nonlinear.moments import Moments
 
@@ -105,12 +104,8 @@ class _Block(NamedTuple):
 
 
 class NextValue:
-    """Of the `ranks`, each takes its own `blocks` of players, and the results are summed."""
-
-    def __init__(
-        self, stepper: Stepper, projection: Projection, blocks: Sequence[slice], ranks: Ranks
-    ) -> None:
-        self.stepper, self.projection, self.ranks = stepper, projection, ranks
+    def __init__(self, stepper: Stepper, projection: Projection, blocks: Sequence[slice]) -> None:
+        self.stepper, self.projection = stepper, projection
         first = projection.first_edges
         self._blocks = [_Block(b, slice(first[b.start], first[b.stop])) for b in blocks]
         self._weight = stepper.decay * stepper.active.to(stepper.dtype)[:, None, None]
@@ -140,7 +135,7 @@ class NextValue:
         signs = [None] if classes is None else list(classes)
         totals = [{kind: torch.zeros_like(plain[kind]) for kind in followed} for _ in signs]
         value = plain[_MEAN].new_zeros(self.stepper.players, plain[_MEAN].shape[1])
-        for number in range(self.ranks.rank, len(self._blocks), self.ranks.size):
+        for number in range(len(self._blocks)):
             value[self._blocks[number].players], found = self._block(
                 number, weights, plain, followed
             )
@@ -150,7 +145,6 @@ class NextValue:
                     if sign is not None:
                         signed = gradient.view(len(sites.owner), -1) * sign[sites.owner, None]
                     sites.rows(kind).pull(signed.view(gradient.shape), total[kind], own)
-        self.ranks.add_up(value, *(part for total in totals for part in total.values()))
         return value.T, [[(tables[kind], total[kind]) for kind in followed] for total in totals]
 
     def _table(self, kind: int, moment: Tensor) -> Tensor:

@@ -24,7 +24,9 @@ _STRAGGLERS = 0.02  # the share of states that are not waited for
 _LAGGING = 0.2  # unless they hold this share of one player's, which a mean over many would hide
 _UNCOUPLED = 0.1  # of the accuracy: what is sought where each round gains only a constant factor
 _FLAT = 0.03  # a cost with no curvature is given this much of its gradient over the trust radius
-_STEADY, _KEPT_STEPS = 0.04, 4  # a curvature that varies by less serves so many more steps
+# A path's Jacobian serves for more steps while it changes by less than so many times the accuracy.
+# A Newton step then misses by about as much as it does from the cost's third derivative.
+_STEADY, _KEPT_STEPS = 2.0, 7
 _MEMORY = 3  # earlier rounds, in Anderson's mixing
 _STRIDES = {torch.float32: 3e-2, torch.float64: 1e-3}  # of a unit, for finite differences
 
@@ -83,9 +85,8 @@ class StepGame:
         self._has_open_ends = bool((self.domain.open_low | self.domain.open_high).any())
         self._stride = _STRIDES[torch.float32 if self.stepper.precision > 1e-10 else torch.float64]
 
-        self._usual: Tensor | None = None
-        self._steady: Tensor | None = None
-        self._age = 0
+        self._kept: Tensor | None = None  # the last Jacobian that was measured at all states
+        self._age = self._span = 0  # the steps that it has served since, and that it may
 
     def solve(self, stage: Stage, x: Tensor, guess: Tensor, search: Search) -> Play:
         low, high, usual = (part.expand_as(guess) for part in search[:3])
@@ -97,15 +98,13 @@ class StepGame:
         rounds: list[tuple[Tensor, Tensor]] = []
         for done in range(search.rounds):
             # The curvature changes little over a second step, or between rounds of mixing.
-            if done == 0 and self._steady is not None and self._age < _KEPT_STEPS:
-                self._age, jacobian = (
-                    self._age + 1,
-                    self._steady.expand(len(x), *self._steady.shape),
-                )
+            if done == 0 and self._kept is not None and self._age < self._span:
+                self._age, jacobian = self._age + 1, self._kept
                 gradient, value = self.bellman.gradients(stage, at.x, at.action)
             elif done % 4 == 0 or done > 1 and not self._mixes:
                 gradient, value, jacobian = self._linearise(stage, at, search.unit)
-                self._note(jacobian, done == 0)
+                if 2 * len(at.x) > len(x):  # a few stragglers say nothing of the others
+                    self._keep(jacobian if done == 0 else None, search.accuracy)
             else:
                 gradient, value = self.bellman.gradients(stage, at.x, at.action)
             lost = ~(gradient.sum(2) + value).isfinite()
@@ -117,12 +116,12 @@ class StepGame:
                 ]
                 step = _mixed(rounds, search.unit) - at.action
             beyond, radius = at.action + free, at.radius
-            step = self._advance(at, step, lost[..., None])
+            asked, step = step, self._advance(at, step, lost[..., None])
             found = at.action.where((at.action > at.low) & (at.action < at.high), beyond)
             target[paths] = found.where(~lost[..., None], target[paths])
             unit = torch.maximum(search.unit, _UNSETTLED * (at.action - at.usual).abs())
-            # A step that the radius cut short says nothing of how near the answer is.
-            size = (step.abs() / unit).maximum((at.radius > radius).to(step)).amax(2)
+            # Where the radius cut a step short, the whole of it says how near the answer is.
+            size = (asked.where(at.radius > radius, step).abs() / unit).amax(2)
             sizes[paths] = size.masked_fill(lost & (sizes[paths] >= 1), 1.0)
             if not x.is_cpu and done % 2 == 0:  # a further round is cheaper than a wait to look
                 continue
@@ -137,18 +136,15 @@ class StepGame:
                 rounds = [(before[going], after[going]) for before, after in rounds]
         return Play(target, sizes < _UNSETTLED)
 
-    def _note(self, jacobian: Tensor, at_all_states: bool) -> None:
-        """Keep a curvature that is nearly the same at all states, and as it was when last seen."""
-        self._steady, self._age = None, 0
-        if at_all_states:
-            mean = jacobian.mean(0)
-            size = mean.abs().amax(-1, keepdim=True) + 1e-30
-            if (
-                self._usual is not None
-                and ((jacobian - self._usual).abs().mean(0) / size).mean() < _STEADY
-            ):
-                self._steady = mean
-            self._usual = mean
+    def _keep(self, jacobian: Tensor | None, accuracy: float) -> None:
+        """It serves for longer if it is much as it was. `None` is for a game that was hard."""
+        span, last = 0, self._kept
+        if jacobian is not None and last is not None:
+            size = jacobian.abs().mean(0).amax(-1, keepdim=True) + 1e-30
+            change = ((jacobian - last).abs().mean(0) / size).amax(-1).mean()
+            steady = change < _STEADY * accuracy
+            span = min(2 * self._span + 1, _KEPT_STEPS) if steady else self._span // 2
+        self._kept, self._age, self._span = jacobian, 0, span
 
     def _advance(self, at: _Open, step: Tensor, lost: Tensor) -> Tensor:
         """Take as much of `step` as the radius and the bounds allow, and return that."""

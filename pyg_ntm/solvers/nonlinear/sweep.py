@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyg_ntm.fitting.regression import Regression
+from pyg_ntm.fitting.regression import CROWD, Regression
 from pyg_ntm.model.distribution import middle
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.nn.gabor_net import OUTPUTS, Features, GaborWeights, Units
@@ -21,10 +21,11 @@ from pyg_ntm.solvers.induction.operating_point import OperatingPoint
 from pyg_ntm.solvers.induction.quadratic import INFINITE, UNBOUNDED, Trouble
 from pyg_ntm.solvers.nonlinear import targets
 from pyg_ntm.solvers.nonlinear.bellman import Bellman, Stage
+from pyg_ntm.solvers.nonlinear.guesses import Guesses
 from pyg_ntm.solvers.nonlinear.next_value import NextValue
 from pyg_ntm.solvers.nonlinear.rungs import Rung
 from pyg_ntm.solvers.nonlinear.sampling import Sampler
-from pyg_ntm.solvers.nonlinear.step_game import Search, StepGame
+from pyg_ntm.solvers.nonlinear.step_game import Play, Search, StepGame
 
 _COLD_ROUNDS, _WARM_ROUNDS = 40, 10  # of Newton's method, without and with a later step to follow
 _RATE_ROUNDS = 2, 10  # to find an exponential's rate: from the later step's, and at the last step
@@ -85,12 +86,13 @@ class Sweep:
         self.job, self.stepper, self.point, self.projection = job, stepper, point, projection
         self.rung, self.earlier, units = rung, earlier, rung.values.units
         sizes = rung.paths * (OUTPUTS * units + projection.size**2), rung.paths * units
-        ranks = job.ranks if len(projection.blocks(*sizes)) > job.ranks.size else ALONE
-        blocks = projection.blocks(*sizes, ranks.size)
-        self.bellman = Bellman(job, point.structure, NextValue(stepper, projection, blocks, ranks))
+        self.ranks = job.ranks if stepper.players > CROWD else ALONE
+        next_value = NextValue(stepper, projection, projection.blocks(*sizes))
+        self.bellman = Bellman(job, point.structure, next_value)
         source = stepper.generator(seed, "units")
         self.values, self.actions = (
-            Regression(projection, budget, source, ranks) for budget in (rung.values, rung.actions)
+            Regression(projection, budget, source, self.ranks)
+            for budget in (rung.values, rung.actions)
         )
         domain = job.domain
         side = domain.open_low.to(domain.low) - (domain.open_high & ~domain.open_low).to(domain.low)
@@ -107,8 +109,7 @@ class Sweep:
         self._extended = torch.ones_like(self._scale)
         self._rate: Tensor | None = None
         self._covered = self._scale.new_ones(1, 1)  # how far the last step's next values held
-        # Where the guide's action was a better first guess than the later step's strategy.
-        self._guided = torch.zeros_like(self._scale, dtype=torch.bool)
+        self._guesses = Guesses(self._scale)
         self.game = StepGame(self.job, self.point.structure, self.bellman)
         found = self._repeat(report) if self.stepper.endless else self._backwards(report)
         weights, limits, units = zip(*found, strict=True)
@@ -200,11 +201,12 @@ class Sweep:
         low, high = (end.clamp(domain.low, domain.high).to(x) for end in ends)
         rounds = _COLD_ROUNDS if guess is None else _WARM_ROUNDS
         guess = usual if guess is None else guess.where(guess.isfinite(), usual)
+        guess = self._guesses.first(usual, guess.clamp(low, high))
         guess = domain.toward(usual, guess, 0.999).clamp(low, high)
         search = Search(low, high, usual, self._unit, self.rung.accuracy, rounds)
-        target, settled = self._play(step, stage, x, usual.where(self._guided, guess), search)
+        target, settled = self._play(step, stage, x, guess, search)
         action = target.clamp(low, high)
-        self._guided = (action - usual).abs().mean(0) < (action - guess).abs().mean(0)
+        self._guesses.learn(action, settled)
         if not self.rung.convex:  # a quadratic means as much far from its sample as near it
             after = self.stepper.move(stage.t, x, action, costs=False).mean
             self._covered = targets.coverage(
@@ -215,7 +217,8 @@ class Sweep:
         action = self._act(features, weights, limits).clamp(low, high)
         self.misfits.append(torch.stack([self.values.error, self.actions.error]))
         threads.adapt()
-        return _Step(weights, limits, action, self.bellman.values(stage, x, action))
+        (value,) = self.ranks.by_paths(lambda *at: [self.bellman.values(stage, *at)], x, action)
+        return _Step(weights, limits, action, value)
 
     def _play(
         self, step: int, stage: Stage, x: Tensor, guess: Tensor, search: Search
@@ -229,10 +232,16 @@ class Sweep:
         widths = (width / self.point.distribution.spread.to(width)).amax(1, True)
         reach = _REACH * self.stepper.steps * self._scale * widths.clamp(min=_NARROWEST)
         extends = self.rung.convex or self.stepper.endless
+
+        def solve(x: Tensor, guess: Tensor, low: Tensor, high: Tensor, usual: Tensor) -> Play:
+            return self.game.solve(
+                stage, x, guess, search._replace(low=low, high=high, usual=usual)
+            )
+
         for _ in range(_EXTENSIONS if extends else 1):
             far = reach * self._extended
             low, high = ((search.usual + side * far).clamp(*search[:2]) for side in (-1, 1))
-            target, settled = self.game.solve(stage, x, guess, search._replace(low=low, high=high))
+            target, settled = self.ranks.by_paths(solve, x, guess, low, high, search.usual)
             ran = (target <= low) & (low > search.low) | (target >= high) & (high < search.high)
             if not (runs := ran.to(x.dtype).mean(0) > _RUNAWAY).any():
                 break

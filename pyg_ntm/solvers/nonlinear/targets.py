@@ -14,6 +14,7 @@ _EDGE, _FALL, _LEAST_WEIGHT = 3.0, 12, 0.02
 _CALM = 3  # mean deviations: values further out set neither the centre nor the unit
 _ROUNDING = 1e3  # times a value's rounding error: the least unit
 _FASTEST, _LONGEST = 1.5, 0.5  # standard deviations over a sample: an exponent's, and its change's
+_STATES_FOR_A_RATE = 6  # for each unknown: few, since only an exact fit is kept
 _NEARLY = 1e-3  # the relative mean square error of an exponential that fits
 
 
@@ -68,8 +69,10 @@ def exact_rate(targets: Targets, features: Features, rounds: int) -> tuple[Tenso
     Where they span decades, slope and curvature give the rate too roughly. So it is found by the
     Gauss-Newton method, from the targets' own rate, which the others keep.
     """
-    (value, weight, first), x = targets, features.node
+    first, (count, paths) = targets.rate, features.node.shape[1:]
     assert first is not None
+    some = slice(None, None, max(paths // (_STATES_FOR_A_RATE * (count + 2)), 1))
+    x, value, weight = (part[..., some] for part in (features.node, *targets[:2]))
     z, value = (x - x.mean(2, keepdim=True)).double(), (value * weight).double()
     rate = first.double()
     for _ in range(rounds):

@@ -98,7 +98,7 @@ def bellman_of(game, objective="nash"):
     shapes += [(n, 1, k) for k in (1, size, size**2, 0, 3 * UNITS, 3 * edges)]
     shapes += [(2, UNITS, size + 1), (2, edges, 4 * stepper.d + 1)]
     weights = GaborWeights._make(0.3 * normal(*shape, seed=k) for k, shape in enumerate(shapes))
-    next_value = NextValue(stepper, projection, [slice(0, n // 2), slice(n // 2, n)], ALONE)
+    next_value = NextValue(stepper, projection, [slice(0, n // 2), slice(n // 2, n)])
     return Bellman(job, point.structure, next_value), Stage(0.0, weights)
 
 
