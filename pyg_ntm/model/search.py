@@ -16,6 +16,7 @@ FAR = 16.0**9  # the longest stride: what lies beyond counts as infinitely far
 _GROWTH = 16.0  # of a stride over the one before
 _CUT = 0.45  # where a bracket is cut: off centre, so that an odd function does not look straight
 _STRAIGHT = 1e-5  # of its change: a function this near its chord has its zero on the chord
+_GROUPS, _SEARCHES = 3, 5  # of players who confirm their edges together, and how often at most
 _MOST_ALONE = 32  # entries; beyond this, all players try a component at the same time
 
 
@@ -77,9 +78,20 @@ def edge_of_domain(function: Function, z: Tensor, end: Tensor, eps: float) -> tu
     fails = ~alone(end.clamp(z - FAR, z + FAR)).isfinite()
     if not fails.any():
         return end, fails
-    edge, found = first_zero(lambda trial: 1 + 0 * alone(trial), z, end.where(fails, z), eps)
-    found &= alone(torch.lerp(edge, z, 1e-3)).abs() < eps**-3
-    return edge.where(found, end), found
+    edges, is_edge, group = end, fails, torch.arange(len(z), device=z.device)[:, None] % _GROUPS
+    for _ in range(_SEARCHES):
+        edge, found = first_zero(lambda trial: 1 + 0 * alone(trial), z, end.where(fails, z), eps)
+        found &= alone(torch.lerp(edge, z, 1e-3)).abs() < eps**-3
+        edges, is_edge = edge.where(fails, edges), found.where(fails, is_edge)
+        # A player also fails when a neighbour crosses its own edge. It then searches again.
+        beyond = torch.lerp(edge, z, -100 * eps).clamp(z.minimum(end), z.maximum(end))
+        fails = torch.zeros_like(found)
+        for k in range(_GROUPS if z.numel() > _MOST_ALONE else 0):
+            tried = found & (group == k)
+            fails |= tried & alone(beyond.where(tried, z)).isfinite()
+        if not fails.any():
+            break
+    return edges.where(is_edge, end), is_edge
 
 
 def own_minimum(

@@ -34,6 +34,7 @@ _USUAL_TOL, _USUAL_STEPS = 1e-3, 50
 _VALUE_AIM, _ACTION_AIM = 1.5e-6, 6e-5
 _UNDER_CONTROLLED_NOISE = 1e-2  # of the values' aim, since actions then follow their curvature
 _REST = 4  # steps between searches for units, while the error has not grown
+_SPARED = 0.02  # a crowd always has a few slow players, whom the next rung will mend
 _ROUGH, _FINE = 0.2, 0.05  # the last Newton step, in an action's units. Its square is what remains
 
 # The most states for which each level is worth its time: about three times that of the one below.
@@ -49,6 +50,7 @@ class Rung:
     accuracy: float  # of a step's game
     convex: bool = False
     exponential: bool = False
+    spared: float = 0.0  # the share of players for whom a step's game does not wait
 
 
 def quadratic_rung(job: Job) -> Rung:
@@ -58,7 +60,8 @@ def quadratic_rung(job: Job) -> Rung:
     features = states if states <= _FEW_STATES else min(3 * stepper.d, states - 1)
     fewest = _IN_A_CROWD if stepper.players > CROWD else _FEWEST_PATHS
     paths = max(_FOR_A_QUADRATIC * _terms(job, features), fewest)
-    return Rung(features, _in_lanes(paths), Budget(0, 0), Budget(0, 0), _ROUGH, convex=True)
+    none = Budget(0, 0)
+    return Rung(features, _in_lanes(paths), none, none, _ROUGH, convex=True, spared=_SPARED)
 
 
 def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:

@@ -45,6 +45,7 @@ class Search(NamedTuple):
     unit: Tensor  # [N, m]
     accuracy: float  # in units
     rounds: int
+    spared: float = 0.0  # the share of players who may lag
 
 
 @dataclass
@@ -127,6 +128,7 @@ class StepGame:
                 continue
             going = size.clamp(max=1).square().mean(1) > accuracy**2
             lagging = (sizes > _UNSETTLED).float().mean(0) > _LAGGING
+            lagging &= lagging.float().mean() > search.spared
             going = (going | ((size > _UNSETTLED) & lagging).any(1)).nonzero()[:, 0]
             if len(going) <= _STRAGGLERS * len(x):
                 break

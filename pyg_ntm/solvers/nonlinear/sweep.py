@@ -203,7 +203,7 @@ class Sweep:
         guess = usual if guess is None else guess.where(guess.isfinite(), usual)
         guess = self._guesses.first(usual, guess.clamp(low, high))
         guess = domain.toward(usual, guess, 0.999).clamp(low, high)
-        search = Search(low, high, usual, self._unit, self.rung.accuracy, rounds)
+        search = Search(low, high, usual, self._unit, self.rung.accuracy, rounds, self.rung.spared)
         target, settled = self._play(step, stage, x, guess, search)
         action = target.clamp(low, high)
         self._guesses.learn(action, settled)
@@ -243,10 +243,11 @@ class Sweep:
             low, high = ((search.usual + side * far).clamp(*search[:2]) for side in (-1, 1))
             target, settled = self.ranks.by_paths(solve, x, guess, low, high, search.usual)
             ran = (target <= low) & (low > search.low) | (target >= high) & (high < search.high)
-            if not (runs := ran.to(x.dtype).mean(0) > _RUNAWAY).any():
+            runs = ran.to(x.dtype).mean(0) > _RUNAWAY
+            self._extended = self._extended.where(~runs, _FURTHER * self._extended)
+            if not runs.float().mean() > search.spared:
                 break
             guess, search = target, search._replace(rounds=_COLD_ROUNDS)
-            self._extended = self._extended.where(~runs, _FURTHER * self._extended)
         else:
             ahead = search.high.where(target >= high, search.low)  # a bound would be a best action
             if (runaway := (ran & ahead.isinf()).to(x.dtype).mean(0)).max() > _RUNAWAY:

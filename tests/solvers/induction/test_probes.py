@@ -201,3 +201,22 @@ def test_one_player_at_one_step_is_seen(step):
     assert probe(game(lambda x, a: a * a.roll(1, 1)), 20)[1].structure.costs_others
     far = probe(game(lambda x, a: a * x.roll(150, 1)), 20)[1].structure
     assert far.quadratic and far.state_reach == math.inf
+
+
+def test_a_neighbour_who_crosses_its_boundary_does_not_hide_a_players_own():
+    players = 120
+    floor = torch.linspace(-5, 5, players, dtype=torch.float64)
+
+    def output(game, x):
+        return (x - floor) ** 0.3 * game.neighbour_mean(x - floor) ** 0.15
+
+    game = written(
+        nx.connected_watts_strogatz_graph(players, 4, 0.1, seed=0),
+        {"action_bounds": (0, 0.9)},
+        start=floor + 0.5 + 2.5 * torch.rand(players, generator=torch.Generator().manual_seed(0)),
+        drift=lambda game, t, x, action: action * output(game, x),
+        running_cost=lambda game, t, x, action: -((1 - action) * output(game, x)).log(),
+    )
+    transform = probe(game)[1].transform
+    assert transform.logged.all()
+    assert transform.boundary[:, 0].tolist() == pytest.approx(floor.tolist(), abs=1e-6)
