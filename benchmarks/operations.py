@@ -26,7 +26,6 @@ import pyg_ntm
 from pyg_ntm.fitting.regression import Regression
 from pyg_ntm.games import LinearQuadratic
 from pyg_ntm.runtime.distributed import Ranks
-from pyg_ntm.solvers.nonlinear.next_value import NextValue
 
 FAMILIES = {"affine": LinearQuadratic, "nonlinear": games.Coupled}
 
@@ -91,6 +90,10 @@ def sent(arguments: argparse.Namespace) -> None:
     def add_up(ranks: Ranks, *tensors) -> None:
         tally.update(sums=len(tensors), bytes=sum(tensor.nbytes for tensor in tensors))
 
+    def by_paths(ranks: Ranks, work: Callable, *given) -> list:
+        add_up(ranks, *(results := work(*given)))
+        return results
+
     def timed(owner: type, name: str):
         original = getattr(owner, name)
 
@@ -103,7 +106,8 @@ def sent(arguments: argparse.Namespace) -> None:
 
     with (
         mock.patch.object(Ranks, "add_up", add_up),
-        timed(NextValue, "__call__"),
+        mock.patch.object(Ranks, "by_paths", by_paths),
+        timed(Ranks, "by_paths"),
         timed(Regression, "_fit_everyone"),
     ):
         for kind, players in _games(arguments).items():

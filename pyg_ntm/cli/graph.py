@@ -20,7 +20,7 @@ def add_file_argument(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         metavar="FILE",
         help="an edge list or a matrix (text, xlsx or npy), an adjacency list, node-link JSON, "
-        "GraphML, GML, GEXF, Pajek or Matrix Market; "
+        "GraphML, GML, GEXF, Pajek, Matrix Market, GAL, GWT or TNTP; "
         "or a built-in real network: karate (default), les-miserables, florentine, southern-women",
     )
 

@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--start",
         type=Path,
         metavar="FILE",
-        help="begin from an earlier equilibrium on the same graph: its file, or its --out folder",
+        help="begin from an earlier equilibrium of these players: its file, or its --out folder",
     )
     for name, purpose in _SWITCHES.items():
         _add_switch(group, name, purpose)

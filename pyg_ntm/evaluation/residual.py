@@ -16,6 +16,8 @@ from pyg_ntm.model.stepper import Stepper
 
 _MUTED, _MANY = 4, 64  # noise, in limits, that mutes a state; and the samples it takes to be sure
 BLIND, _BLIND_FACTOR = 0.4, 100  # a curvature's mean doubt, and how wrong a residual may then be
+# Of a reading's noise, over its samples. On capped lending, the bias was up to twice this.
+_OF_CUT_STEPS = 1 / 6
 _FEW_WILD = 0.02  # the share of the players that the mean may leave out
 _SURE_OF_STATES, _SURE_OF_NOISE = 2.0, 3.1  # standard errors, for one figure with many samples
 
@@ -117,6 +119,11 @@ class Evidence:
         count, square, noise = (known * tame).sum(1, True), square * tame, noise * tame
         pooled = (p / count.clamp(min=1) for p in (square.sum(1, True), noise.norm(2, 1, True)))
         mean = self._estimate(next(pooled), next(pooled), count > 0, tol)
+        if self.stepper.bounds_actions:
+            # Noisy steps that a bound cuts off read too high, and no number of players mends that.
+            each = noise.sum(1) / count[:, 0].clamp(min=1) / self.shares.new_tensor(self.samples)
+            bias = _OF_CUT_STEPS * (self.shares @ each) * (mean.value > tol)
+            mean = mean._replace(stderr=mean.stderr.maximum(bias), noise=mean.noise.maximum(bias))
         unseen = 2 * known.sum(0) < self.measured.sum()
         # A curvature that is mostly noise may be far too large, and the steps far too short.
         blind = self.steps.doubt.sum(0) > BLIND * known.sum(0)

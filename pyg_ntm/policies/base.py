@@ -1,6 +1,7 @@
 """A network whose weights change with time."""
 
 import bisect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyg_ntm.model.rollout import Pullback
 from pyg_ntm.model.shapes import by_feature
 from pyg_ntm.model.stepper import Strategy
+
+# Takes the cotangent for the inputs and the one for the weights (None to leave them alone), adds
+# to the weights' gradient, and returns the inputs'.
+Pullback = Callable[[Tensor, Tensor | None], Tensor]
 
 
 @dataclass(frozen=True)

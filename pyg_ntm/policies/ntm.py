@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyg_ntm.model.rollout import Pullback
 from pyg_ntm.nn.fused.reference import Reference
 from pyg_ntm.nn.fused.runner import Runner, Scaling
 from pyg_ntm.nn.fused.wiring import NEIGHBOUR, SELF, Stage, Wiring
-from pyg_ntm.policies.base import Frame, Policy, from_rows, to_rows
+from pyg_ntm.policies.base import Frame, Policy, Pullback, from_rows, to_rows
 from pyg_ntm.runtime import jit, modes
 from pyg_ntm.runtime.simd import LANES
 

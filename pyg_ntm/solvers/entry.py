@@ -162,7 +162,12 @@ def solve(
                 else:
                     result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
         if followed is not None:
-            attach(result, followed, settings)
+            try:
+                attach(result, followed, settings)
+            except memory.MemoryRefusal as refusal:
+                refusal.equilibrium = result  # type: ignore[attr-defined]
+                refusal.args = (f"{refusal}. The answer itself is this error's .equilibrium",)
+                raise
     result._every_rank_saves = not share_paths
     if ranks.rank == 0:
         for note in result._outcome.notes:

@@ -35,9 +35,9 @@ try:
     raise AssertionError("a game with no equilibrium was not refused")
 except DivergenceError as error:
     assert "no equilibrium" in str(error)
-network = solve(Geared(nx.path_graph(3), horizon=0.3), steps=3, tol=0.01, seed=0)
+network = solve(Geared(nx.path_graph(110), horizon=0.3), steps=3, tol=0.01, seed=0)
 network.save(f"network{rank}")
-torch.save(network.strategy(0.1, torch.eye(3) / 2), f"actions{rank}")
+torch.save(network.strategy(0.1, torch.eye(110) / 2), f"actions{rank}")
 own = LinearQuadratic(nx.path_graph(3), c=1.0 + rank)
 solve(own, steps=3, seed=0, share_paths=False).save(f"own{rank}")
 """
@@ -63,7 +63,7 @@ def test_two_processes(tmp_path, monkeypatch, states):
     assert shared.converged
     torch.testing.assert_close(shared.strategy(0, x), alone.strategy(0, x), atol=1e-4, rtol=0)
 
-    game = games.Geared(nx.path_graph(3), horizon=0.3)
+    game = games.Geared(nx.path_graph(110), horizon=0.3)
     network = load(tmp_path / "network0", game=game)
     assert network.converged and exact.errors(network, exact.interbank(game, 3))[0] < 0.01
     assert torch.equal(*(torch.load(tmp_path / f"actions{rank}") for rank in (0, 1)))
