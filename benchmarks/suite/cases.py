@@ -155,6 +155,10 @@ GROUPS: dict[str, dict[str, Case]] = {
         "unlike-5000": interbank(LinearQuadratic, _world(5000), unlike=True),
         "geared-unlike-5000": interbank(games.Geared, _world(5000), unlike=True),
         "star-10000": Case(lambda: LinearQuadratic(nx.star_graph(9999)), None),
+        "systemic-20000": Case(
+            lambda: games.ManyBanks(nx.empty_graph(20_000), noise=0.9, a=1, eps=10),
+            exact.many_banks,
+        ),
     },
     "huge": {
         "unlike-100000": interbank(LinearQuadratic, _world(100_000), unlike=True),

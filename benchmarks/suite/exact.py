@@ -212,6 +212,16 @@ def interbank(game, steps):
     return action
 
 
+def many_banks(game, steps):
+    """Like banks lend at a rate times their gap to the mean, and value its square."""
+    h, own, value, rates = game.horizon / steps, 1 - 1 / game.num_players, 1.0, []
+    for _ in range(steps):
+        rates.insert(0, (1 + own * value * (1 - h * game.a)) / (1 + h * own * value))
+        left = 1 - h * (game.a + rates[0])
+        value = h * (rates[0] ** 2 - 2 * rates[0] + game.eps) + value * left**2
+    return lambda step, x: rates[step] * (x.mean(1, keepdim=True) - x)
+
+
 def built_in(game, steps):
     """The package's own exact solution."""
     solution = game.exact(steps)

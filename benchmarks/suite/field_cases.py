@@ -178,6 +178,17 @@ GAMES = {
     ),
 }
 LARGE = {
+    "market-2000": lambda: games.Market(
+        nx.empty_graph(2000),
+        horizon=24,
+        noise=0.3,
+        start=3.0,
+        size=uniform(5, 13.5, 2000, 6),
+        frame=dict(action_bounds=(-3, 3)),
+    ),
+    "capped-2000": lambda: capped(small_world(2000)),
+    "sectors-1000": lambda: sectors(small_world(1000)),
+    "sectors-10000": lambda: sectors(small_world(10_000)),
     "sectors-5000": lambda: sectors(small_world(5000)),
     "capped-5000": lambda: capped(small_world(5000)),
     "sectors-100000": lambda: sectors(small_world(100_000)),

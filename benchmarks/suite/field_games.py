@@ -74,6 +74,15 @@ class Batteries(Plain):
         return 0.05 * (x - self.size / 2) ** 2
 
 
+class Market(Batteries):
+    """The same among any number of batteries: the price follows their mean action."""
+
+    def running_cost(self, t, x, action):
+        price = 0.25 + 0.1 * math.sin(2 * math.pi * t / 24) + 0.03 * self.population_mean(action)
+        beyond = (x - self.size).relu() ** 2 + (-x).relu() ** 2
+        return price * action + 0.01 * action**2 + 0.1 * beyond
+
+
 class Merge(Plain):
     """Cars (metres, seconds) come into one lane, and keep apart once they are in it."""
 

@@ -52,6 +52,23 @@ class SystemicRisk(Plain):
         return action**2 / 2 - self.q * action * gap + self.eps * gap**2 / 2
 
 
+class ManyBanks(Plain):
+    """The same, written with `population_mean` for any number of banks."""
+
+    def drift(self, t, x, action):
+        return self.a * (self.population_mean(x) - x) + action
+
+    def common_volatility(self, t, x, action):
+        return 0.4
+
+    def running_cost(self, t, x, action):
+        gap = self.population_mean(x) - x
+        return action**2 / 2 - action * gap + self.eps * gap**2 / 2
+
+    def terminal_cost(self, x):
+        return (self.population_mean(x) - x) ** 2 / 2
+
+
 class Liquidation(Plain):
     """Cardaliaguet and Lehalle (2018): everyone's trading moves the price of what each holds."""
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 import torch
 from suite import exact
-from suite.games import Plain
+from suite.games import ManyBanks, Plain
 
 import pyg_ntm
 from pyg_ntm import DivergenceError, solve
@@ -23,33 +23,6 @@ from pyg_ntm.solvers.induction.job import Job
 from pyg_ntm.solvers.induction.operating_point import starting_point
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*grid")
-
-
-class Banks(Plain):
-    """After Carmona, Fouque and Sun (2015)."""
-
-    def drift(self, t, x, action):
-        return self.a * (self.population_mean(x) - x) + action
-
-    def common_volatility(self, t, x, action):
-        return 0.4
-
-    def running_cost(self, t, x, action):
-        gap = self.population_mean(x) - x
-        return action**2 / 2 - action * gap + self.eps * gap**2 / 2
-
-    def terminal_cost(self, x):
-        return (self.population_mean(x) - x) ** 2 / 2
-
-
-def banks_exactly(game, steps):
-    """Like banks lend at a rate times their gap to the mean, and value its square."""
-    h, own, value, rates = game.horizon / steps, 1 - 1 / game.num_players, 1.0, []
-    for _ in range(steps):
-        rates.insert(0, (1 + own * value * (1 - h * game.a)) / (1 + h * own * value))
-        left = 1 - h * (game.a + rates[0])
-        value = h * (rates[0] ** 2 - 2 * rates[0] + game.eps) + value * left**2
-    return lambda step, x: rates[step] * (x.mean(1, keepdim=True) - x)
 
 
 class Market(Plain):
@@ -84,8 +57,8 @@ def unlike(players, seed):
 
 def games(n):
     return {
-        "like": Banks(nx.empty_graph(n), noise=1.0, a=1, eps=10),
-        "unlike": Banks(nx.empty_graph(n), noise=1.0, a=unlike(n, 0), eps=5 * unlike(n, 1)),
+        "like": ManyBanks(nx.empty_graph(n), noise=1.0, a=1, eps=10),
+        "unlike": ManyBanks(nx.empty_graph(n), noise=1.0, a=unlike(n, 0), eps=5 * unlike(n, 1)),
         "market": Market(nx.empty_graph(n), noise=0.5, leak=unlike(n, 2), fee=unlike(n, 3)),
         "regions": Regions(nx.cycle_graph(n), noise=0.5, size=unlike(n, 4) ** 3),
     }
@@ -125,7 +98,7 @@ def test_the_planner_sees_the_means(monkeypatch):
 def test_thousands_of_banks_see_their_mean():
     game = games(2000)["like"]
     found = solve(game, steps=6, seed=0)
-    assert found.converged and exact.errors(found, banks_exactly(game, 6))[1] < 1e-5
+    assert found.converged and exact.errors(found, exact.many_banks(game, 6))[1] < 1e-5
     assert found.num_parameters < 10 * game.num_players
 
 
@@ -152,7 +125,7 @@ def test_a_price_may_follow_the_total_of_a_thousand_firms():
 
 
 def test_a_large_plain_mean_is_named_before_the_first_step():
-    class Dense(Banks):
+    class Dense(ManyBanks):
         def population_mean(self, values):
             return values.mean(1, keepdim=True)
 
