@@ -47,6 +47,7 @@ from pyg_ntm.runtime.distributed import ALONE, Ranks
 # Work is counted in states, once for each step that they are simulated.
 _FIRST_ROUND, _ALL_ROUNDS = 400_000, 30_000_000
 _FIRST_ROUNDS = 6  # the budget of a game so large that `_ALL_ROUNDS` is less than this many of them
+_FOR_ONE_OF_MANY = 5  # times `_ALL_ROUNDS`, since a player's rollouts move the whole crowd
 _EXTRA_PASS = 0.4  # the work of one more backward pass along the same paths
 _GROWTH = 16  # the most work in a round, over all that came before
 _STATES_AT_A_STEP = 4  # at which a player is seen, where its own game or strategy changes abruptly
@@ -171,7 +172,8 @@ class _Test:
             value, stderr = max(float(self.mean.value), 0), float(self.mean.stderr)
             if self.everyone or (value <= self.tol and value + 2 * stderr <= MARGIN * self.tol):
                 # However dear the mean was, one player takes more rollouts than the mean of many.
-                self.budget = max(self.budget, _FIRST_ROUNDS * self.work * (effort >= 1))
+                least = effort * _ALL_ROUNDS * (_FOR_ONE_OF_MANY if self.sparse else 1)
+                self.budget = max(self.budget, least, _FIRST_ROUNDS * self.work * (effort >= 1))
                 self._settle_players(evidence)
                 self._try_bounds(first)
         except _BlownUp:

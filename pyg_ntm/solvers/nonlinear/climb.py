@@ -35,6 +35,7 @@ _FINEST_IN_FLOAT32 = 1e-8  # an aim for the values
 _FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray by chance
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
+_LONE_MOVE, _OF_THE_USUAL = 0.5, 1.5  # one player's may be this, or so many times the median
 _NEAR = 0.25  # a move that a slightly wider sample will cover
 _SMALL_MOVE = 0.2  # one that needs no damping
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
@@ -68,11 +69,12 @@ class Climbed(NamedTuple):
     trouble: Trouble | None
     foreseen: float = 0.0  # the residual that the fits' own errors suggest
     held_back: bool = False
+    strayed: bool = False  # whether some players had to be held back more than the others
 
     @property
     def has_found_paths(self) -> bool:
         """Whether they lie within a width of the sample, or two after a small move."""
-        return self.drift < (2 if self.pace.move < _NEAR else 1)
+        return not self.strayed and self.drift < (2 if self.pace.move < _NEAR else 1)
 
 
 class Climber:
@@ -149,17 +151,22 @@ class Climber:
         paths.states.clear()
         if (found := self._line_search(sweep, point, paths, policy, pace.share)) is None:
             return Climbed(None, Pace(1.0, 0.0), math.inf, sweep.trouble)
-        policy, new, share = found
+        policy, new, share, strayed = found
         self._paths = policy, new
         moves, away = _moves(point, paths, new) / share, drift(paths, new, width) / share
         values, actions = middle(torch.stack(sweep.misfits)).tolist()
         foreseen = _OF_VALUES * values + _OF_ACTIONS * actions
-        return Climbed(policy, pace.after(moves, away), away, sweep.trouble, foreseen, share < 1)
+        pace = pace.after(moves, away)
+        return Climbed(policy, pace, away, sweep.trouble, foreseen, share < 1, strayed)
 
     def _line_search(
         self, sweep: Sweep, point: OperatingPoint, paths: Paths, policy: GaborPolicy, share: float
-    ) -> tuple[GaborPolicy, Paths, float] | None:
-        """The largest share of the change to `policy` that keeps the paths sound and near."""
+    ) -> tuple[GaborPolicy, Paths, float, bool] | None:
+        """The largest share of the change to `policy` that keeps the paths sound and near.
+
+        A mean over many players hides a few who overshoot, and who would take many sweeps to come
+        back. Those get a smaller share, and the last result says whether there were any.
+        """
         count = paths.count if sweep.rung.convex else min(paths.count, _CHECKED_PATHS)
         change = functools.cache(lambda: _change(policy, point.transform, paths))
         for _ in range(_HALVINGS):
@@ -167,7 +174,13 @@ class Climber:
             new = simulate(sweep.stepper, point, tried, count, self.seed)
             is_sound = new.diverged <= paths.diverged + _MORE_DIVERGED
             if is_sound and _size(_moves(point, paths, new)) < _FURTHEST:
-                return tried, new, share
+                moves = _moves(point, paths, new, (0, 2))
+                most = (_OF_THE_USUAL * -middle(-moves)).clamp(min=_LONE_MOVE)
+                if not (sweep.rung.convex and (moves > most).any()):
+                    return tried, new, share, False
+                shares = share * (most / moves).clamp(max=1)
+                tried = policy.shifted((shares - 1)[:, None, None] * change())
+                return tried, simulate(sweep.stepper, point, tried, count, self.seed), share, True
             share /= 2
         return None
 
@@ -178,9 +191,9 @@ def _for_states(rung: Rung, point: OperatingPoint) -> Rung:
     return dataclasses.replace(rung, exponential=wanted)
 
 
-def _moves(point: OperatingPoint, old: Paths, new: Paths) -> Tensor:
-    """`[d]`: the distances between the mean paths, in the `old` one's ranges."""
-    return ((new.mean - old.mean) / old.ranges(point)).square().mean((0, 1)).sqrt()
+def _moves(point: OperatingPoint, old: Paths, new: Paths, over: tuple[int, int] = (0, 1)) -> Tensor:
+    """The distances between the mean paths `[steps, N, d]`, in the `old` one's ranges."""
+    return ((new.mean - old.mean) / old.ranges(point)).square().mean(over).sqrt()
 
 
 def _size(moves: Tensor) -> float:

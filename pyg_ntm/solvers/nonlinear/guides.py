@@ -5,6 +5,7 @@ import itertools
 
 import torch
 
+from pyg_ntm.fitting.regression import CROWD
 from pyg_ntm.model.distribution import travel
 from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.solvers.induction.affine import affine_sweep
@@ -31,7 +32,9 @@ def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
     early = point.transform(torch.cat([after for *_, after in visits])).std(0)
     scale = point.scale.minimum(_EARLY_STEPS * early).where(early > 0, point.scale)
     near = dataclasses.replace(point, centre=start.mean(0), scale=scale)
-    policy = affine_sweep(job, near, ball_sizes(job, near, 0, for_features=True), None).policy
+    balls = ball_sizes(job, near, 0, for_features=True)
+    model = _coarse(job) if job.stepper.players > CROWD else job
+    policy = affine_sweep(model, near, balls, None).policy
     if policy is None:
         return point
     old, new = point.distribution, pilot_run(job, policy, seed)
@@ -48,22 +51,29 @@ def coarse_guide(
     job: Job, seed: int, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
 ) -> tuple[Strategy, Pace]:
     """From sweeps on a coarse grid in time, or `guide` and `pace` if those do not settle."""
-    fine = job.stepper
-    steps = next((count for count in _STEPS if fine.steps % count == 0), fine.steps)
-    # Bounds that are functions, such as what is left in a battery, are written for one step.
-    if fine.endless or fine.in_periods or fine.bounds_vary or steps == fine.steps:
+    if (coarse := _coarse(job)) is job:
         return guide, pace
-    stepper = Stepper(fine.game, steps, fine.h * fine.steps / steps, fine.dtype)
-    settings = dataclasses.replace(job.settings, knots=None)
-    climber = Climber(dataclasses.replace(job, stepper=stepper, settings=settings), seed)
+    climber = Climber(coarse, seed)
     found, found_pace = guide, pace
-    for _ in range(_MOST_SWEEPS):
+    for done in range(1, _MOST_SWEEPS + 1):
         climbed = climber.quadratic(point, found, found_pace, lambda done, _: report(done, None))
         if climbed.policy is None or climbed.trouble:
             break
         found, found_pace = climbed.policy, climbed.pace
-        if climbed.has_found_paths:
+        if climbed._replace(strayed=climbed.strayed and done < _MOST_SWEEPS).has_found_paths:
             return found, Pace(
                 1.0, pace.move, [max(move, _LEAST_MOVE) for move in found_pace.moves]
             )
     return guide, pace
+
+
+def _coarse(job: Job) -> Job:
+    """On a coarse grid in time, or `job` itself if there is none."""
+    fine = job.stepper
+    steps = next((count for count in _STEPS if fine.steps % count == 0), fine.steps)
+    # Bounds that are functions, such as what is left in a battery, are written for one step.
+    if fine.endless or fine.in_periods or fine.bounds_vary or steps == fine.steps:
+        return job
+    stepper = Stepper(fine.game, steps, fine.h * fine.steps / steps, fine.dtype)
+    settings = dataclasses.replace(job.settings, knots=None)
+    return dataclasses.replace(job, stepper=stepper, settings=settings)
