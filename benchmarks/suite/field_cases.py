@@ -79,6 +79,13 @@ def capped(graph):
     )
 
 
+def market(n):
+    sizes, frame = uniform(5, 13.5, n, 6), dict(action_bounds=(-3, 3))
+    return games.Market(
+        nx.empty_graph(n), horizon=24, noise=0.3, start=3.0, size=sizes, frame=frame
+    )
+
+
 POSITIVE = dict(action_bounds=(0, None))
 GAMES = {
     "capacity": lambda: games.Capacity(
@@ -178,14 +185,8 @@ GAMES = {
     ),
 }
 LARGE = {
-    "market-2000": lambda: games.Market(
-        nx.empty_graph(2000),
-        horizon=24,
-        noise=0.3,
-        start=3.0,
-        size=uniform(5, 13.5, 2000, 6),
-        frame=dict(action_bounds=(-3, 3)),
-    ),
+    "market-500": lambda: market(500),
+    "market-2000": lambda: market(2000),
     "capped-2000": lambda: capped(small_world(2000)),
     "sectors-1000": lambda: sectors(small_world(1000)),
     "sectors-10000": lambda: sectors(small_world(10_000)),
