@@ -9,9 +9,10 @@ from torch import Tensor
 
 from pyg_ntm.nn.gabor_kernel import FLOATS, OUTPUTS, flat, multiply, rows_of, unit
 from pyg_ntm.runtime import jit, simd
-from pyg_ntm.runtime.simd import LANES, load, load_doubles, store
+from pyg_ntm.runtime.simd import DOUBLES, LANES, load, load_doubles, store
 
-_TILE = 4  # rows of each side whose products are summed at once, in registers
+# Rows of each side whose products are summed at once. With their inputs they fill 16 registers.
+_ROWS, _COLUMNS = 4, 3
 
 
 def suits(*tensors: Tensor) -> bool:
@@ -46,13 +47,12 @@ def write_units(
 
 @jit.kernel(inline=True)
 def _add(sums: Any, left: Any, right: Any) -> Any:
-    a, b, c, d = right
-    return sums[0] + left * a, sums[1] + left * b, sums[2] + left * c, sums[3] + left * d
+    return sums[0] + left * right[0], sums[1] + left * right[1], sums[2] + left * right[2]
 
 
 @jit.kernel(inline=True)
 def _totals(sums: Any) -> Any:
-    return simd.total(sums[0]), simd.total(sums[1]), simd.total(sums[2]), simd.total(sums[3])
+    return simd.total(sums[0]), simd.total(sums[1]), simd.total(sums[2])
 
 
 @jit.kernel(inline=True)
@@ -62,34 +62,35 @@ def _starts(first: int, end: int, paths: int) -> Any:
     return first * paths, b * paths, c * paths, d * paths
 
 
-@jit.kernel(inline=True)
-def _tile(table: Any, starts: Any, path: int) -> Any:
-    a, b = load_doubles(table, starts[0] + path), load_doubles(table, starts[1] + path)
-    return a, b, load_doubles(table, starts[2] + path), load_doubles(table, starts[3] + path)
-
-
 @jit.kernel()
 def _products(
     part: int, parts: int, left: Any, right: Any, paths: int, gram: bool, out: Any
 ) -> None:
     batch, rows, columns = out.shape
-    tiles = -(-rows // _TILE)
+    tiles = -(-rows // _ROWS)
     for task in range(part, batch * tiles, parts):
-        n, i = task // tiles, task % tiles * _TILE
+        n, i = task // tiles, task % tiles * _ROWS
         mine = _starts(n * rows + i, (n + 1) * rows, paths)
-        for j in range(0, i + 1 if gram else columns, _TILE):
-            theirs = _starts(n * columns + j, (n + 1) * columns, paths)
+        for j in range(0, min(i + _ROWS, rows) if gram else columns, _COLUMNS):
+            u, v, w, _ = _starts(n * columns + j, (n + 1) * columns, paths)
             zero = simd.zeros_like(load_doubles(left, 0))
-            a = b = c = d = zero, zero, zero, zero
-            for path in range(0, paths, LANES // 2):
-                x, y = _tile(left, mine, path), _tile(right, theirs, path)
-                a, b, c, d = _add(a, x[0], y), _add(b, x[1], y), _add(c, x[2], y), _add(d, x[3], y)
+            a = b = c = d = zero, zero, zero
+            for k in range(0, paths, DOUBLES):
+                y = (
+                    load_doubles(right, u + k),
+                    load_doubles(right, v + k),
+                    load_doubles(right, w + k),
+                )
+                a = _add(a, load_doubles(left, mine[0] + k), y)
+                b = _add(b, load_doubles(left, mine[1] + k), y)
+                c = _add(c, load_doubles(left, mine[2] + k), y)
+                d = _add(d, load_doubles(left, mine[3] + k), y)
             sums = _totals(a) + _totals(b) + _totals(c) + _totals(d)
-            for r in range(min(_TILE, rows - i)):
-                for s in range(min(_TILE, columns - j)):
-                    out[n, i + r, j + s] = sums[r * _TILE + s]
+            for r in range(min(_ROWS, rows - i)):
+                for s in range(min(_COLUMNS, (i + r + 1 if gram else columns) - j)):
+                    out[n, i + r, j + s] = sums[r * _COLUMNS + s]
                     if gram:
-                        out[n, j + s, i + r] = sums[r * _TILE + s]
+                        out[n, j + s, i + r] = sums[r * _COLUMNS + s]
 
 
 @jit.kernel(parallel=True)

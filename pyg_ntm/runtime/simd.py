@@ -16,7 +16,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, overload, register_model
@@ -25,6 +25,7 @@ from numba.extending import models, overload, register_model
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 LANES = 16
+DOUBLES = 8 if binding.get_host_cpu_features().get("avx512f") else 4  # in one register
 _FAST = ("contract", "nsz")
 
 
@@ -81,8 +82,8 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_doubles(_: Any, array: Any, offset: Any) -> Any:
-    """Half as many lanes, in float64."""
-    return _loader(array, LANES // 2, types.float64)
+    """One register's worth of lanes, in float64."""
+    return _loader(array, DOUBLES, types.float64)
 
 
 @intrinsic
