@@ -36,6 +36,7 @@ _FEWEST_PATHS = 128  # fewer would make the paths of some of many players stray 
 _CHECKED_PATHS = 64
 _FURTHEST = 2.0  # how far a sweep may move the mean path, in its own ranges
 _LONE_MOVE, _OF_THE_USUAL = 0.5, 1.5  # one player's may be this, or so many times the median
+_HIDES_ONE = 16  # players, beyond which their mean move says little of any one's
 _NEAR = 0.25  # a move that a slightly wider sample will cover
 _SMALL_MOVE = 0.2  # one that needs no damping
 _OF_VALUES, _OF_ACTIONS = 100, 4  # what a fit's relative error typically adds to the residual
@@ -176,7 +177,7 @@ class Climber:
             if is_sound and _size(_moves(point, paths, new)) < _FURTHEST:
                 moves = _moves(point, paths, new, (0, 2))
                 most = (_OF_THE_USUAL * -middle(-moves)).clamp(min=_LONE_MOVE)
-                if not (sweep.rung.convex and (moves > most).any()):
+                if not (sweep.rung.convex and len(moves) > _HIDES_ONE and (moves > most).any()):
                     return tried, new, share, False
                 shares = share * (most / moves).clamp(max=1)
                 tried = policy.shifted((shares - 1)[:, None, None] * change())
