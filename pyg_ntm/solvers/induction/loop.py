@@ -49,7 +49,7 @@ from pyg_ntm.solvers.induction.operating_point import (
 from pyg_ntm.solvers.induction.quadratic import SEVERAL
 from pyg_ntm.solvers.induction.state import Best, State
 from pyg_ntm.solvers.nonlinear.climb import Climber, require_memory
-from pyg_ntm.solvers.nonlinear.guides import coarse_guide, first_guide
+from pyg_ntm.solvers.nonlinear.guides import first_climb, first_guide
 from pyg_ntm.solvers.nonlinear.rungs import network_rung
 from pyg_ntm.solvers.progress import Reporter
 from pyg_ntm.solvers.warm_start import WarmStart
@@ -77,7 +77,7 @@ class Induction:
         self.game, self.job, self.seed, self.start = game, job, seed, start
         self.checkpoint, self.reporter, self.deadline = checkpoint, reporter, deadline
         self.state, self._began = State(), time.monotonic()
-        self._climber = Climber(job, seed)
+        self._climber = Climber(job, seeds.derive(seed, "paths"))
         self._first: OperatingPoint | None = None
 
     def run(self) -> Equilibrium:
@@ -134,9 +134,8 @@ class Induction:
         report = self._reporter(progress.status.value, entries, lambda: climber.cost)
         if progress.status == Status.QUADRATIC:
             guide: Strategy = self.state.latest or point.strategy
-            if progress.tries == 0:
-                guide, pace = coarse_guide(job, self.seed, point, guide, pace, report)
-            climbed = climber.quadratic(point, guide, pace, report)
+            climb = Climber.quadratic if progress.tries else first_climb
+            climbed = climb(climber, point, guide, pace, report)
         else:
             seed = self._key("sweep")
             climbed = climber.network(point, self._earlier(), progress.level, pace, seed, report)

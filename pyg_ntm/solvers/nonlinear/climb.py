@@ -20,7 +20,7 @@ from pyg_ntm.model.stepper import Stepper, Strategy
 from pyg_ntm.nn.gabor_net import OUTPUTS
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.policies.projection import Projection
-from pyg_ntm.runtime import memory, seeds, threads
+from pyg_ntm.runtime import memory, threads
 from pyg_ntm.solvers.induction.affine import grid_times
 from pyg_ntm.solvers.induction.job import Job, Report
 from pyg_ntm.solvers.induction.operating_point import OperatingPoint
@@ -82,7 +82,7 @@ class Climber:
     """Sweeps depend on their arguments alone. What is kept between them only saves time."""
 
     def __init__(self, job: Job, seed: int) -> None:
-        self.job, self.seed = job, seeds.derive(seed, "paths")
+        self.job, self.seed = job, seed
         self._sweep: Sweep | None = None
         self._paths: tuple[Strategy, Paths] | None = None
         self.cost = math.nan  # the players' mean, under the strategy that guides the sweep
@@ -90,6 +90,12 @@ class Climber:
     def quadratic(
         self, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
     ) -> Climbed:
+        paths = self.paths(point, guide)
+        assert self._sweep is not None
+        return self._climb(self._sweep, point, guide, paths, pace, report)
+
+    def paths(self, point: OperatingPoint, guide: Strategy) -> Paths:
+        """Those along which a quadratic sweep would follow `guide`."""
         job, rung = self.job, _for_states(quadratic_rung(self.job), point)
         count = max(rung.paths, _FEWEST_PATHS)
         if self._sweep is None or self._sweep.point is not point:
@@ -97,7 +103,7 @@ class Climber:
             self._sweep = Sweep(job, self._stepper(point, rung), point, features, rung, 0, None)
         if self._paths is None or self._paths[0] is not guide:
             self._paths = guide, simulate(self._sweep.stepper, point, guide, count, self.seed)
-        return self._climb(self._sweep, point, guide, self._paths[1], pace, report)
+        return self._paths[1]
 
     def network(
         self,

@@ -12,11 +12,13 @@ from pyg_ntm.solvers.induction.affine import affine_sweep
 from pyg_ntm.solvers.induction.balls import ball_sizes
 from pyg_ntm.solvers.induction.job import Job, Report
 from pyg_ntm.solvers.induction.operating_point import OperatingPoint, operating_point, pilot_run
-from pyg_ntm.solvers.nonlinear.climb import Climber, Pace
+from pyg_ntm.solvers.nonlinear.climb import Climbed, Climber, Pace
+from pyg_ntm.solvers.nonlinear.sampling import drift
 
 _EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before anything explodes
 _STEPS = (*range(10, 18), 9, 8)  # the first that divides the solve's steps is taken
 _MOST_SWEEPS = 10
+_SAME_PATHS = 0.7  # of a sample's width: if the grid moves the paths less, the coarse one will do
 _LEAST_MOVE = 0.1  # of the paths' ranges: what the change of grid is expected to move them by
 
 
@@ -47,24 +49,31 @@ def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
     )
 
 
-def coarse_guide(
-    job: Job, seed: int, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
-) -> tuple[Strategy, Pace]:
-    """From sweeps on a coarse grid in time, or `guide` and `pace` if those do not settle."""
-    if (coarse := _coarse(job)) is job:
-        return guide, pace
-    climber = Climber(coarse, seed)
+def first_climb(
+    fine: Climber, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
+) -> Climbed:
+    """Sweeps on a coarse grid in time, and one on the full grid unless the grid hardly matters.
+
+    The coarse sweeps are discarded if they do not settle.
+    """
+    coarse = Climber(_coarse(fine.job), fine.seed)
     found, found_pace = guide, pace
-    for done in range(1, _MOST_SWEEPS + 1):
-        climbed = climber.quadratic(point, found, found_pace, lambda done, _: report(done, None))
+    for done in range(1, _MOST_SWEEPS + 1) if coarse.job is not fine.job else ():
+        climbed = coarse.quadratic(point, found, found_pace, lambda done, _: report(done, None))
         if climbed.policy is None or climbed.trouble:
             break
         found, found_pace = climbed.policy, climbed.pace
-        if climbed._replace(strayed=climbed.strayed and done < _MOST_SWEEPS).has_found_paths:
-            return found, Pace(
-                1.0, pace.move, [max(move, _LEAST_MOVE) for move in found_pace.moves]
-            )
-    return guide, pace
+        if (
+            climbed := climbed._replace(strayed=climbed.strayed and done < _MOST_SWEEPS)
+        ).has_found_paths:
+            moves = [max(move, _LEAST_MOVE) for move in found_pace.moves]
+            old, new = coarse.paths(point, found), fine.paths(point, found)
+            new = new.every(fine.job.stepper.steps // coarse.job.stepper.steps)
+            if new.diverged <= old.diverged and drift(old, new, old.width(point)) < _SAME_PATHS:
+                return climbed._replace(pace=Pace(1.0, found_pace.move, moves), held_back=False)
+            guide, pace = found, Pace(1.0, pace.move, moves)
+            break
+    return fine.quadratic(point, guide, pace, report)
 
 
 def _coarse(job: Job) -> Job:

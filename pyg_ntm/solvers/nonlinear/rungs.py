@@ -15,8 +15,9 @@ _FINER, _LARGER = 5.0, 1.6
 
 _FEW_STATES = 12  # up to which every player's features are all of them, even on the lowest rung
 _MORE_STATES = 4  # by which each level raises that
-_MORE_FEATURES = 6  # than a player's own states and its neighbours' mean
-_FEATURES_GROWTH = 0.7  # as this power of the size, since a quadratic's terms go as their square
+# Features besides a player's own states and its neighbours' mean: at first, and more at each level.
+_MORE_FEATURES, _AT_A_LEVEL = 6, 5
+_FEATURES_SHRINK = 0.7  # as this power of the size, since a quadratic's terms go as their square
 
 # The work goes as players x paths x weights^2, so many players each get a smaller fit.
 _FEW_PLAYERS, _SHRINKING = 6, 0.125  # beyond this, units shrink as this power, paths as twice it
@@ -33,7 +34,7 @@ _FEWEST_PATHS, _IN_A_CROWD = 128, 32
 _USUAL_TOL, _USUAL_STEPS = 1e-3, 50
 _VALUE_AIM, _ACTION_AIM = 1.5e-6, 6e-5
 _UNDER_CONTROLLED_NOISE = 1e-2  # of the values' aim, since actions then follow their curvature
-_REST = 4  # steps between searches for units, while the error has not grown
+_REST = 4  # steps between searches for units while the error holds, and one more at each level
 _SPARED = 0.02  # a crowd always has a few slow players, whom the next rung will mend
 _ROUGH, _FINE = 0.2, 0.05  # the last Newton step, in an action's units. Its square is what remains
 
@@ -67,9 +68,10 @@ def quadratic_rung(job: Job) -> Rung:
 def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
     """Networks beside the quadratics, larger and more closely fitted at each level."""
     stepper, settings = job.stepper, job.settings
-    size = _LARGER**level * min(1.0, _MANY_PLAYERS / stepper.players) ** _MORE_SHRINKING
+    shrunk = min(1.0, _MANY_PLAYERS / stepper.players) ** _MORE_SHRINKING
+    size = _LARGER**level * shrunk
     crowding = min(1.0, _FEW_PLAYERS / stepper.players) ** _SHRINKING
-    features = _features(job, level, size)
+    features = _features(job, level, shrunk)
     units = settings.width or round(_UNITS * size * crowding)
 
     weights = _terms(job, features) + _WEIGHTS_OF_A_UNIT * units
@@ -82,12 +84,11 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
     closeness = settings.tol / _USUAL_TOL / _FINER**level
     value_aim = _VALUE_AIM * (_UNDER_CONTROLLED_NOISE if controls_noise else 1) * closeness
     value_aim *= min(1.0, _USUAL_STEPS / stepper.steps)
-    rest = max(1, _REST - level)
     return Rung(
         features,
         _in_lanes(paths),
-        values=Budget(units, value_aim, rest),
-        actions=Budget(units, _ACTION_AIM * closeness, rest),
+        values=Budget(units, value_aim, _REST + level),
+        actions=Budget(units, _ACTION_AIM * closeness, _REST + level),
         accuracy=_FINE * min(1.0, closeness) ** 0.25,  # its fourth power is a mean square error
         exponential=controls_noise,
     )
@@ -98,11 +99,11 @@ def top_level(job: Job) -> int:
     return max(level for level, most in _MOST_STATES.items() if states <= most)
 
 
-def _features(job: Job, level: int, size: float) -> int:
+def _features(job: Job, level: int, shrunk: float) -> int:
     """How many combinations of the states each player's networks read."""
     d = job.stepper.d
     states = job.stepper.players * d
-    features = 2 * d + round(_MORE_FEATURES * size**_FEATURES_GROWTH)
+    features = 2 * d + round((_MORE_FEATURES + _AT_A_LEVEL * level) * shrunk**_FEATURES_SHRINK)
     return states if states <= max(features, _FEW_STATES + _MORE_STATES * level) else features
 
 

@@ -48,6 +48,12 @@ class Paths:
         """`[N, d]`: the standard deviation within steps, over all of them."""
         return self.deviation.square().mean(0).sqrt()
 
+    def every(self, stride: int) -> "Paths":
+        """With the moments of every `stride`-th step alone."""
+        return dataclasses.replace(
+            self, mean=self.mean[::stride], deviation=self.deviation[::stride]
+        )
+
     def ranges(self, point: OperatingPoint) -> Tensor:
         """`[N, d]`: the standard deviation over paths and time, and at least the point's scale."""
         return self.mean.std(0, correction=0).hypot(self.pooled).maximum(point.scale.to(self.mean))

@@ -308,13 +308,15 @@ class Sweep:
         weights = self.actions.fit(
             features, wanted, earlier=self._earlier(step)[0], improve=improve
         )
-        radius = (features.node - weights.centre).abs().amax(2, keepdim=True)
+        # Units on edges may cancel much of the quadratic, so neither can be held still alone.
+        if not weights.edge_units.numel():
+            weights = weights._replace(radius=(features.node - weights.centre).abs().amax(2, True))
         least, most = inside.where(known, centre).aminmax(dim=2, keepdim=True)
         # Actions that all press on a bound still need room for their feedback, far from here.
         pressure = (output - inside).where(known, 0.0).abs().mean(2, True)
         room = _ROOM * (most - least + pressure) + unit
         limits = torch.stack([least - room, most + room])
-        return weights.scaled(unit, centre)._replace(radius=radius), limits
+        return weights.scaled(unit, centre), limits
 
     def _update_unit(self, mean: Tensor, spread: Tensor) -> None:
         level = (mean - self.job.domain.start).abs().to(spread).minimum(self._scale)
