@@ -111,13 +111,19 @@ class Displacement:
 
 
 def _moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The standard deviation and mean over the paths, and each path's share of the kurtosis."""
+    """The standard deviation and mean over the paths, and how rare each path's state is.
+
+    That is its share of the components' kurtosis, and of that of its distance from the mean: in
+    many dimensions, a state near the mean is rare too. A cube root makes that distance symmetric.
+    """
     x = x.contiguous()
     mean = x.mean(0)
     square = (x - mean).square()
     variance = square.sum(0) / (len(x) - 1)
-    far = (square / variance).nan_to_num(0, 0, 0).square().flatten(1).mean(1)
-    return variance.sqrt(), mean, (far / far.mean()).nan_to_num(1)
+    standard = (square / variance).nan_to_num(0, 0, 0).flatten(1)
+    distance = standard.mean(1) ** (1 / 3)
+    far = torch.stack([standard.square().mean(1), (distance - distance.mean()) ** 4])
+    return variance.sqrt(), mean, (far / far.mean(1, True)).nan_to_num(1).mean(0)
 
 
 def draw_branches(

@@ -18,6 +18,7 @@ from pyg_ntm.policies.projection import Projection
 from pyg_ntm.runtime.distributed import Ranks
 
 _PANEL, _WORST_ON_A_PANEL = 6, 2
+_MOST_ALLOWANCE = 4  # times the aim: a panel's error if its worst have ten times that, as they may
 _SURPRISE = 20  # times the last fit's worst error: a player with more gets a panel of its own
 _NODE_CANDIDATES, _EDGE_CANDIDATES = 64, 32
 _FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean square
@@ -94,7 +95,7 @@ class Regression:
         panel = self._panel(targets)
         some = (features, targets) if panel is None else (_of(features, panel), targets.of(panel))
         problem = LeastSquares(*some, self._ridge, self._norm)
-        fit = self._improved(problem, self.units, earlier)
+        fit = self._improved(problem, self.units, earlier, self._aim(panel))
         self.units, self._ridge = fit.units, self._ridge._replace(flat=_shrinkage(problem, fit))
         if self.ranks.size > 1:
             self.units = self.ranks.from_first(fit.units)
@@ -113,8 +114,15 @@ class Regression:
             score[self.errors.topk(_WORST_ON_A_PANEL).indices] += 1
         return score.topk(_PANEL).indices.sort().values
 
-    def _improved(self, problem: LeastSquares, units: Units, earlier: Units | None) -> Fit:
-        fit, aim = problem.solve(units), self.budget.aim
+    def _aim(self, panel: Tensor | None) -> float:
+        """The aim is for the players' mean, and a crowd's panel is far worse than that."""
+        if panel is None or self.errors is None or not self._is_crowd:
+            return self.budget.aim
+        ratio = (self.errors[panel].mean() / self.error).nan_to_num(1).clamp(1, _MOST_ALLOWANCE)
+        return self.budget.aim * float(ratio)
+
+    def _improved(self, problem: LeastSquares, units: Units, earlier: Units | None, aim: float) -> Fit:
+        fit = problem.solve(units)
         self._rested += 1
         if earlier is not None and fit.error > aim:
             other = problem.solve(Units._make(part.to(units.node) for part in earlier))

@@ -23,6 +23,7 @@ _FEATURES_SHRINK = 0.7  # as this power of the size, since a quadratic's terms g
 _FEW_PLAYERS, _SHRINKING = 6, 0.125  # beyond this, units shrink as this power, paths as twice it
 _MANY_PLAYERS, _MORE_SHRINKING = 40, 0.2  # and beyond this, all sizes do as well
 _UNITS, _PATHS = 36, 768  # on the first network rung, for a few players
+_UNITS_FOR_A_LEVEL = 20  # at least, since a crowd cannot afford a sweep that gains little
 _WEIGHTS_OF_A_UNIT = 3  # the readouts of its envelope, cosine and sine
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
 _FEWEST_FOR_A_WEIGHT = 1.5  # whatever `paths=` asks, or the fit would pass through every sample
@@ -72,7 +73,7 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
     size = _LARGER**level * shrunk
     crowding = min(1.0, _FEW_PLAYERS / stepper.players) ** _SHRINKING
     features = _features(job, level, shrunk)
-    units = settings.width or round(_UNITS * size * crowding)
+    units = settings.width or max(round(_UNITS * size * crowding), _UNITS_FOR_A_LEVEL * level)
 
     weights = _terms(job, features) + _WEIGHTS_OF_A_UNIT * units
     if settings.paths:

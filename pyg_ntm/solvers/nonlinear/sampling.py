@@ -25,6 +25,9 @@ _OF_THE_RANGE = 0.02  # of the range of the means over time;
 _OF_THE_SCALE = 0.01  # and of the operating point's scale.
 _NEAREST, _FURTHEST = 0.1, 1.3  # each draw is multiplied by a number between these
 _LARGEST_DRAW = 2.5
+# In many dimensions hardly any state lies near the centre. So one in so many is not stretched but
+# drawn in, by up to this multiple of the greatest stretch.
+_INWARDS, _SHRINK = 6, 1.6
 _SHARED = 0.5  # of a draw is common to a population, whose mean would otherwise hardly move
 # States that are moved further count for less. They fill the sample's tails, where a few lone
 # states of full weight would make the fits swing, without asking for accuracy there.
@@ -172,7 +175,9 @@ class Sampler:
         amount = torch.linspace(_NEAREST, _FURTHEST, count, device=stepper.device)
         noise = noise.clamp_(-_LARGEST_DRAW, _LARGEST_DRAW) * amount
         self.weight = (1 + (amount / _HALF_WEIGHT) ** 6).rsqrt().to(stepper.dtype)
-        self._stretch = (stretch * (amount / _FURTHEST) ** 2).to(stepper.dtype)[:, None, None]
+        along = (amount / _FURTHEST) ** 2
+        along[::_INWARDS] = _SHRINK * (amount[::_INWARDS] / _FURTHEST - 1)
+        self._stretch = (stretch * along).to(stepper.dtype)[:, None, None]
         self._noise = noise.to(stepper.dtype).movedim(-1, 0)
 
     def draw(self, step: int) -> Tensor:
