@@ -4,12 +4,17 @@ Games are mostly nonlinear in one state, in a difference of two, or in a few tog
 candidates. Others are made from the units that already serve, as products of those would be.
 """
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 # The ranges of a form's standard deviation over the sample.
 _ENVELOPE, _WAVE, _SLOPE = (0.2, 4.0), (0.3, 6.0), (0.4, 1.2)
+# Of `radial` units: how many rates of decay, their range over the mean square's mean, where on the
+# envelope they begin, and the deviation of a phase whose sine is nearly a line.
+_MOST_RADIAL, _DECAYS, _OFFSET, _GENTLE = 8, (0.25, 8.0), 0.7, 0.2
 _POINTS = 512  # of the sample, by which the forms are placed
 _BEYOND = 1.3  # the envelopes' centres are those points, moved this much further from the mean
 
@@ -44,6 +49,22 @@ def propose(
         harmonic = b + e * (draw.uniform(1) - 0.5).sign()
         kinds += [(beside, b), (a, slope), (c, b), *[(a, harmonic)] * 2]
     return draw.one_of([torch.stack(kind, 1) for kind in kinds]).transpose(0, 1)
+
+
+def radial(x: Tensor, outputs: int, count: int) -> Tensor:
+    """Up to `count` units that decay with the mean square, which is the last of the features `x`.
+
+    For several `outputs` each is multiplied by one of the first features, as in the gradient of a
+    function of the mean square. A search would have to find each component's units by themselves.
+    """
+    spread, centre = torch.std_mean(x, (0, 2))
+    each = min(outputs, len(spread) - 1)
+    scales, own = min(count // each, _MOST_RADIAL), torch.arange(each, device=x.device)
+    units = x.new_zeros(2, scales, each, len(spread) + 1)
+    rates = torch.logspace(*map(math.log10, _DECAYS), scales, device=x.device)
+    units[0, :, :, -2], units[0, :, :, -1] = rates[:, None] / centre[-1], _OFFSET
+    units[1, :, own, own] = _GENTLE / spread[:each] * (outputs > 1)
+    return units.flatten(1, 2).nan_to_num(0, 0, 0)
 
 
 class _Draws:

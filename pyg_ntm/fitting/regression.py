@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyg_ntm.fitting.candidates import propose
+from pyg_ntm.fitting.candidates import propose, radial
 from pyg_ntm.fitting.least_squares import Fit, LeastSquares, Ridge, Targets, quadratic_terms
 from pyg_ntm.fitting.levenberg import Levenberg
 from pyg_ntm.fitting.stepwise import exchange, prune
@@ -21,10 +21,11 @@ _PANEL, _WORST_ON_A_PANEL = 6, 2
 _MOST_ALLOWANCE = 4  # times the aim: a panel's error if its worst have ten times that, as they may
 _SURPRISE = 20  # times the last fit's worst error: a player with more gets a panel of its own
 _NODE_CANDIDATES, _EDGE_CANDIDATES = 64, 32
-_FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean square
+FEW_COMPONENTS = 4  # of a state. With more, units also read the features' mean square
 # A ridge biases every step's value alike, so it adds up, and must be far below the aim.
 _RIDGE = 1e-3
 _SHRINKAGE = 1.0
+_RADIAL = 0.3  # of a quadratic's error: radial units that leave more are no start
 _WORSE = 2.0  # an error this many times what was last reached calls for a round at once
 # With this many players a unit costs more to keep than to find again, so units are dropped while
 # the error is below this share of the aim.
@@ -53,7 +54,7 @@ class Regression:
         self.errors: Tensor | None = None  # [N], of the last fit
         self._levenberg, self._norm = (
             Levenberg(source),
-            projection.centre.shape[1] > _FEW_COMPONENTS,
+            projection.centre.shape[1] > FEW_COMPONENTS,
         )
         self._is_crowd = len(projection.centre) > CROWD
         self._ridge, self._reached, self._rested = Ridge(_RIDGE * budget.aim), 0.0, 0
@@ -121,9 +122,16 @@ class Regression:
         ratio = (self.errors[panel].mean() / self.error).nan_to_num(1).clamp(1, _MOST_ALLOWANCE)
         return self.budget.aim * float(ratio)
 
-    def _improved(self, problem: LeastSquares, units: Units, earlier: Units | None, aim: float) -> Fit:
+    def _improved(
+        self, problem: LeastSquares, units: Units, earlier: Units | None, aim: float
+    ) -> Fit:
         fit = problem.solve(units)
         self._rested += 1
+        if self._norm and fit.error > aim and not any(units.counts):
+            outputs = problem.value.shape[:2].numel() // len(problem.centre)
+            node = radial(problem.inputs[0], outputs, self.budget.units)
+            if (other := problem.solve(units._replace(node=node))).error < _RADIAL * fit.error:
+                fit = other
         if earlier is not None and fit.error > aim:
             other = problem.solve(Units._make(part.to(units.node) for part in earlier))
             if other.error < fit.error and sum(earlier.counts) <= self.budget.units:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from pyg_ntm.fitting.regression import FEW_COMPONENTS
 from pyg_ntm.model.boundaries import LogTransform
 from pyg_ntm.model.distribution import StateDistribution, constant, middle, sample_states, trimmed
 from pyg_ntm.model.stepper import Strategy, rollout
@@ -18,6 +19,7 @@ MOST_WHOLE = 1500  # states, up to which every player can see all of them
 _PILOT_STATES = 2**17  # in all the paths of a pilot run, within the next two counts of paths
 _LEAST_PATHS, _MOST_PATHS = 8, 128
 _ALIKE = 3.0  # players whose spreads are within this factor of the usual one share their units
+_BY_CHANCE = 0.25  # of a spread: how far a pilot run may misjudge it, or a centre
 _TOWARDS_AN_END = (0.5, 0.9, 0.999)  # how far other constant actions lie from the steady one
 _PILOTS = 3  # constant actions that are given a pilot run, at most
 
@@ -67,6 +69,10 @@ def operating_point(
     scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
     usual = middle(centre)
     centre = usual.where((centre - usual).abs() < 2 * scale, centre)
+    if job.stepper.d > FEW_COMPONENTS:  # units read the mean square, which chance must not distort
+        usual, start = middle(scale.T)[:, None], transform(distribution.states[0]).mean(0)
+        scale = usual.where((scale / usual - 1).abs() < _BY_CHANCE, scale)
+        centre = start.where((centre - start).abs() < _BY_CHANCE * scale, centre)
     structure = measure(distribution, strategy, job.domain, job.links)
     return OperatingPoint(strategy, distribution, structure, transform, centre, scale)
 

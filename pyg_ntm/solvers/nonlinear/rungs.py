@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 from pyg_ntm.fitting.least_squares import quadratic_terms
-from pyg_ntm.fitting.regression import CROWD, Budget
+from pyg_ntm.fitting.regression import CROWD, FEW_COMPONENTS, Budget
 from pyg_ntm.solvers.induction.job import Job
 
 # Each level divides the errors that are sought by the first, and multiplies sizes by the second.
@@ -24,6 +24,7 @@ _FEW_PLAYERS, _SHRINKING = 6, 0.125  # beyond this, units shrink as this power, 
 _MANY_PLAYERS, _MORE_SHRINKING = 40, 0.2  # and beyond this, all sizes do as well
 _UNITS, _PATHS = 36, 768  # on the first network rung, for a few players
 _UNITS_FOR_A_LEVEL = 20  # at least, since a crowd cannot afford a sweep that gains little
+_FOR_A_COMPONENT = 7  # radial units, which the components of an action cannot share
 _WEIGHTS_OF_A_UNIT = 3  # the readouts of its envelope, cosine and sine
 _PATHS_FOR_A_WEIGHT, _FOR_A_QUADRATIC = 3.0, 2.0
 _FEWEST_FOR_A_WEIGHT = 1.5  # whatever `paths=` asks, or the fit would pass through every sample
@@ -85,11 +86,14 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
     closeness = settings.tol / _USUAL_TOL / _FINER**level
     value_aim = _VALUE_AIM * (_UNDER_CONTROLLED_NOISE if controls_noise else 1) * closeness
     value_aim *= min(1.0, _USUAL_STEPS / stepper.steps)
+    radial = _FOR_A_COMPONENT * stepper.m * (stepper.d > FEW_COMPONENTS)
     return Rung(
         features,
         _in_lanes(paths),
         values=Budget(units, value_aim, _REST + level),
-        actions=Budget(units, _ACTION_AIM * closeness, _REST + level),
+        actions=Budget(
+            settings.width or max(units, radial), _ACTION_AIM * closeness, _REST + level
+        ),
         accuracy=_FINE * min(1.0, closeness) ** 0.25,  # its fourth power is a mean square error
         exponential=controls_noise,
     )
