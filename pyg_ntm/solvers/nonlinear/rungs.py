@@ -35,6 +35,7 @@ _FEWEST_PATHS, _IN_A_CROWD = 128, 32
 # errors add up over the steps, and are then differentiated, so they must be far below a strategy's.
 _USUAL_TOL, _USUAL_STEPS = 1e-3, 50
 _VALUE_AIM, _ACTION_AIM = 1.5e-6, 6e-5
+_IF_FEW = 0.4  # of the actions' aim: a few players' units cost little, and cover the rare states
 _UNDER_CONTROLLED_NOISE = 1e-2  # of the values' aim, since actions then follow their curvature
 _REST = 4  # steps between searches for units while the error holds, and one more at each level
 _SPARED = 0.02  # a crowd always has a few slow players, whom the next rung will mend
@@ -86,13 +87,14 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
     closeness = settings.tol / _USUAL_TOL / _FINER**level
     value_aim = _VALUE_AIM * (_UNDER_CONTROLLED_NOISE if controls_noise else 1) * closeness
     value_aim *= min(1.0, _USUAL_STEPS / stepper.steps)
+    action_aim = _ACTION_AIM * closeness * (_IF_FEW if stepper.players <= _FEW_PLAYERS else 1)
     radial = _FOR_A_COMPONENT * stepper.m * (stepper.d > FEW_COMPONENTS)
     return Rung(
         features,
         _in_lanes(paths),
         values=Budget(units, value_aim, _REST + level),
         actions=Budget(
-            settings.width or max(units, radial), _ACTION_AIM * closeness, _REST + level
+            settings.width or max(units, radial), action_aim, _REST + level
         ),
         accuracy=_FINE * min(1.0, closeness) ** 0.25,  # its fourth power is a mean square error
         exponential=controls_noise,
