@@ -1,8 +1,9 @@
 """The best-response step: the change of one action that a player would want, at one state.
 
-It is one Newton step, `-gradient / curvature`, cut to the bounds.
+It is one Newton step, `-gradient / curvature`, cut to the bounds and at any kink that stops it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -29,8 +30,16 @@ class Steps(NamedTuple):
     no_minimum: Tensor  # where the cost curves downwards in the action, or falls without end
 
 
-def best_response_steps(sums: Sums, bounded: bool, running: Tensor | None = None) -> Steps:
-    """`running` has any gradient and curvature that `sums` lack, as from `Sampler.running`."""
+def best_response_steps(
+    sums: Sums,
+    bounded: bool,
+    running: Tensor | None = None,
+    kept: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> Steps:
+    """`running` has any gradient and curvature that `sums` lack, as from `Sampler.running`.
+
+    `kept` gives the share of each step that no kink stops, from the step and its slope's size.
+    """
     count = sums.gradient_count.clamp(min=2)[..., None]
     mean = sums.gradient / count
     covariance = sums.gradient_square / count[..., None] - mean[..., :, None] * mean[..., None, :]
@@ -50,6 +59,9 @@ def best_response_steps(sums: Sums, bounded: bool, running: Tensor | None = None
     newton = -(inverse * mean[..., None, :]).sum(-1)
     step = newton.clamp(below, above)
     inverse = inverse * (step == newton)[..., None]
+    if kept is not None:
+        share = kept(step, (step * mean).sum(-1).abs())[..., None]
+        step, inverse = share * step, share[..., None] * inverse
     # No sample is multiplied by itself, so noise does not add to the square.
     scatter = (_product(inverse, covariance) * inverse).sum(-1).clamp(min=0)
     square = step.square() - scatter

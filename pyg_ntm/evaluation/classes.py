@@ -21,6 +21,11 @@ class Classes(NamedTuple):
     number: int
     apart: bool  # whether each class has its own rollouts, and not only its own backward pass
 
+    def movers(self, coupled: bool) -> Tensor:
+        """`[turns, N]`: who tries an action when. All may at once, unless costs are `coupled`."""
+        turns = torch.arange(self.number if coupled else 1, device=self.colour.device)
+        return self.colour % len(turns) == turns[:, None]
+
 
 def usual_number(players: int) -> int:
     """Many players average out what few classes leave, and make every rollout dear."""

@@ -71,9 +71,7 @@ def _below_tangent(
     action = stepper.act(strategy, t, x)
     ends = torch.stack([end.expand_as(action) for end in stepper.bounds(t, x)])
     ways = (ends - action).nan_to_num(0, 0, 0)
-    # All may move at once, unless that changes each other's running costs.
-    turns = torch.arange(classes.number if scales.coupled else 1, device=x.device)
-    movers = classes.colour % len(turns) == turns[:, None]
+    movers = classes.movers(scales.coupled)
     single = torch.eye(stepper.m, device=x.device)[:, None, None, None, None]
     moves = (single * movers[:, None, None, :, None] * ways).to(x)  # [m, turns, 2, states, N, m]
     trials = action + torch.stack([0 * moves, _NEAR * moves, moves])

@@ -33,6 +33,7 @@ from pyg_ntm.evaluation.branches import (
 from pyg_ntm.evaluation.classes import FEWEST_CLASSES, Classes, colour_classes, usual_number
 from pyg_ntm.evaluation.far_bounds import better_bounds
 from pyg_ntm.evaluation.gradients import Sampler
+from pyg_ntm.evaluation.kinks import share_before_kink
 from pyg_ntm.evaluation.residual import BLIND, Estimate, Evidence
 from pyg_ntm.evaluation.scales import BROKEN, COST_DIGITS, take_stock
 from pyg_ntm.evaluation.strategies import as_strategy, stepper_for
@@ -405,7 +406,13 @@ class _Test:
                 running = torch.stack([sampler.running(*pair, classes.players) for pair in pairs])
             if (late := self._late()) and self.budget:  # a later round may have left samples out
                 return False
-            evidence.add(part, best_response_steps(sums, self.stepper.bounds_actions, running))
+            kept = functools.partial(
+                share_before_kink, self.scales, self.strategy, branches, classes
+            )
+            bounded = self.stepper.bounds_actions
+            evidence.add(
+                part, best_response_steps(sums, bounded, running, kept if sampler.noisy else None)
+            )
             self.work += self._work(evidence, part)
             if late:
                 break

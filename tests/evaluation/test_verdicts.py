@@ -344,3 +344,14 @@ def test_a_thousand_firms_who_each_move_the_price_are_judged():
     game = Stated(cost, nx.empty_graph(1000))
     assert verdict(game, strategy(1 / 2), 3).passed(TOL)
     assert not verdict(game, strategy(0.7), 3).passed(TOL)
+
+
+@pytest.mark.parametrize(("miss", "passes"), [(0.003, True), (0.05, False)])
+def test_beside_a_fee_an_action_is_as_wrong_as_it_is_far_from_the_kink(miss, passes):
+    """Small trades are not worth the fee. Newton's step from beside zero would be about 0.4."""
+    game = Stated(lambda game, t, x, action: 0.4 * action.abs() + (action - x) ** 2 / 2)
+
+    def strategy(t, x):
+        return torch.nn.functional.softshrink(x, 0.4) + miss
+
+    assert verdict(game, strategy).passed(TOL) == passes

@@ -93,9 +93,7 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
         features,
         _in_lanes(paths),
         values=Budget(units, value_aim, _REST + level),
-        actions=Budget(
-            settings.width or max(units, radial), action_aim, _REST + level
-        ),
+        actions=Budget(settings.width or max(units, radial), action_aim, _REST + level),
         accuracy=_FINE * min(1.0, closeness) ** 0.25,  # its fourth power is a mean square error
         exponential=controls_noise,
     )
