@@ -223,7 +223,8 @@ def _transform(
         slack = stepper.precision**0.5 * (most - least)
         low = low.where(~(wall < least + slack), low.maximum(wall))
         high = high.where(~(wall > most - slack), high.minimum(wall))
-    return LogTransform(boundary, _LOG_WIDTH * width), torch.stack([low, high])
+    ends = low.maximum(stepper.floor), high.minimum(stepper.ceiling)
+    return LogTransform(boundary, _LOG_WIDTH * width), torch.stack(ends)
 
 
 def _walls(stepper: Stepper, x: Tensor) -> Iterator[Tensor]:

@@ -65,7 +65,7 @@ class GaborWeights(NamedTuple):
             return self
         return GaborWeights._make(part.to(like) for part in self)
 
-    def scaled(self, unit: Tensor, shift: Tensor | float = 0.0) -> "GaborWeights":
+    def scaled(self, unit: Tensor | float, shift: Tensor | float = 0.0) -> "GaborWeights":
         """Of `shift + unit` times these functions, both `[n, out, 1]`."""
         constant, *others = (part * unit for part in self[3:-2])
         return GaborWeights._make([*self[:3], constant + shift, *others, *self.units])

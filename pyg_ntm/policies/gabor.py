@@ -81,11 +81,11 @@ class GaborPolicy(InducedPolicy):
         output = projection.evaluate(features, weights).clamp(*self.limits[knot].to(x))
         return self.action_map.action(output)
 
-    def shifted(self, change: Tensor) -> "GaborPolicy":
-        """With `change` `[knots, N, m, 1]` added to the outputs."""
-        pairs = zip(self.weights, change, strict=True)
-        weights = [part._replace(constant=part.constant + shift) for part, shift in pairs]
-        limits = self.limits + change[:, None]
+    def scaled(self, factor: float, shifts: Tensor) -> "GaborPolicy":
+        """With the outputs multiplied by `factor`, and `shifts` `[knots, N, m, 1]` added."""
+        pairs = zip(self.weights, shifts, strict=True)
+        weights = [part.scaled(factor, shift) for part, shift in pairs]
+        limits = factor * self.limits + shifts[:, None]
         return GaborPolicy(
             self.times, self.projection, self.action_map, weights, limits, self.value_units
         )

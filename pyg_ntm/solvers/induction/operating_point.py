@@ -65,15 +65,16 @@ def operating_point(
     width = (least * width.sign()).where((width != 0) & (width.abs() < 1e3 * least), width)
     transform, states = LogTransform(boundary, width), distribution.states.values()
     centre = torch.stack([trimmed(transform(x)).mean(0) for x in states]).mean(0)
-    scale, usual = distribution.spread, middle(distribution.spread)
-    scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
-    usual = middle(centre)
-    centre = usual.where((centre - usual).abs() < 2 * scale, centre)
+    scale, structure = distribution.spread, measure(distribution, strategy, job.domain, job.links)
+    if structure.reach > 0:  # players who meet only through means are best matched in their own
+        usual = middle(scale)
+        scale = usual.where((scale < _ALIKE * usual) & (usual < _ALIKE * scale), scale)
+        usual = middle(centre)
+        centre = usual.where((centre - usual).abs() < 2 * scale, centre)
     if job.stepper.d > FEW_COMPONENTS:  # units read the mean square, which chance must not distort
         usual, start = middle(scale.T)[:, None], transform(distribution.states[0]).mean(0)
         scale = usual.where((scale / usual - 1).abs() < _BY_CHANCE, scale)
         centre = start.where((centre - start).abs() < _BY_CHANCE * scale, centre)
-    structure = measure(distribution, strategy, job.domain, job.links)
     return OperatingPoint(strategy, distribution, structure, transform, centre, scale)
 
 

@@ -167,7 +167,7 @@ class Climber:
         return Climbed(policy, pace, away, sweep.trouble, foreseen, share < 1, strayed)
 
     def _line_search(
-        self, sweep: Sweep, point: OperatingPoint, paths: Paths, policy: GaborPolicy, share: float
+        self, sweep: Sweep, point: OperatingPoint, paths: Paths, policy: GaborPolicy, first: float
     ) -> tuple[GaborPolicy, Paths, float, bool] | None:
         """The largest share of the change to `policy` that keeps the paths sound and near.
 
@@ -175,20 +175,27 @@ class Climber:
         back. Those get a smaller share, and the last result says whether there were any.
         """
         count = paths.count if sweep.rung.convex else min(paths.count, _CHECKED_PATHS)
-        change = functools.cache(lambda: _change(policy, point.transform, paths))
-        for _ in range(_HALVINGS):
-            tried = policy if share == 1 else policy.shifted((share - 1) * change())
-            new = simulate(sweep.stepper, point, tried, count, self.seed)
+        outputs = functools.cache(lambda: _outputs(policy, point.transform, paths))
+
+        def damped(shares: Tensor | float, feedback: float) -> tuple[GaborPolicy, Paths]:
+            tried = policy
+            if isinstance(shares, Tensor) or shares < 1:
+                old, new = outputs()
+                tried = policy.scaled(feedback, old + shares * (new - old) - feedback * new)
+            return tried, simulate(sweep.stepper, point, tried, count, self.seed)
+
+        # The new feedback is kept whole, unless it alone leads the paths too far.
+        shares = [first / 2**k for k in range(_HALVINGS)]
+        for share, feedback in [*((s, 1.0) for s in shares), *((s / 2, s / 2) for s in shares)]:
+            tried, new = damped(share, feedback)
             is_sound = new.diverged <= paths.diverged + _MORE_DIVERGED
             if is_sound and _size(_moves(point, paths, new)) < _FURTHEST:
                 moves = _moves(point, paths, new, (0, 2))
                 most = (_OF_THE_USUAL * -middle(-moves)).clamp(min=_LONE_MOVE)
                 if not (sweep.rung.convex and len(moves) > _HIDES_ONE and (moves > most).any()):
                     return tried, new, share, False
-                shares = share * (most / moves).clamp(max=1)
-                tried = policy.shifted((shares - 1)[:, None, None] * change())
-                return tried, simulate(sweep.stepper, point, tried, count, self.seed), share, True
-            share /= 2
+                own = share * (most / moves).clamp(max=1)
+                return *damped(own[:, None, None], feedback), share, True
         return None
 
 
@@ -207,13 +214,14 @@ def _size(moves: Tensor) -> float:
     return float(moves.square().mean().sqrt())
 
 
-def _change(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> Tensor:
-    """`[knots, N, m, 1]`: what `policy` adds to the outputs that the mean of `paths` had."""
+def _outputs(policy: GaborPolicy, transform: LogTransform, paths: Paths) -> tuple[Tensor, Tensor]:
+    """`[knots, N, m, 1]`: the outputs that the mean of `paths` had, and those of `policy` there."""
     times, to_output = policy.times, policy.action_map.output
     centres = transform.inverse(paths.mean)
     new = torch.cat([policy(knot * times.h, centres[knot][None]) for knot in times.knots])
-    old = paths.action[list(times.knots)]
-    return (to_output(new[..., None]) - to_output(old[..., None])).nan_to_num(0, 0, 0)
+    old, new = (to_output(action[..., None]) for action in (paths.action[list(times.knots)], new))
+    known = (new - old).isfinite()
+    return old.where(known, 0.0), new.where(known, 0.0)
 
 
 def _in_coordinates_of(projection: Projection, point: OperatingPoint) -> OperatingPoint | None:

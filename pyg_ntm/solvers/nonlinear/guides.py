@@ -18,6 +18,7 @@ from pyg_ntm.solvers.nonlinear.sampling import drift
 _EARLY_STEPS, _EARLY_PATHS = 5, 8  # which give the scale of a start, before anything explodes
 _STEPS = (*range(10, 18), 9, 8)  # the first that divides the solve's steps is taken
 _MOST_SWEEPS = 10
+_UNSTABLE = 0.5  # a grid on which this share more of the paths diverges is too coarse to use
 _SAME_PATHS = 0.7  # of a sample's width: if the grid moves the paths less, the coarse one will do
 _LEAST_MOVE = 0.1  # of the paths' ranges: what the change of grid is expected to move them by
 
@@ -52,28 +53,34 @@ def first_guide(job: Job, point: OperatingPoint, seed: int) -> OperatingPoint:
 def first_climb(
     fine: Climber, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
 ) -> Climbed:
-    """Sweeps on a coarse grid in time, and one on the full grid unless the grid hardly matters.
-
-    The coarse sweeps are discarded if they do not settle.
-    """
+    """Sweeps on a coarse grid in time, and one on the full grid unless the grid hardly matters."""
     coarse = Climber(_coarse(fine.job), fine.seed)
-    found, found_pace = guide, pace
-    for done in range(1, _MOST_SWEEPS + 1) if coarse.job is not fine.job else ():
-        climbed = coarse.quadratic(point, found, found_pace, lambda done, _: report(done, None))
+    found = None if coarse.job is fine.job else _settled(coarse, point, guide, pace, report)
+    if found is None or found.policy is None:
+        return fine.quadratic(point, guide, pace, report)
+    moves = [max(move, _LEAST_MOVE) for move in found.pace.moves]
+    old, new = (climber.paths(point, found.policy) for climber in (coarse, fine))
+    new = new.every(fine.job.stepper.steps // coarse.job.stepper.steps)
+    if new.diverged <= old.diverged and drift(old, new, old.width(point)) < _SAME_PATHS:
+        return found._replace(pace=Pace(1.0, found.pace.move, moves), held_back=False)
+    return fine.quadratic(point, found.policy, Pace(1.0, pace.move, moves), report)
+
+
+def _settled(
+    coarse: Climber, point: OperatingPoint, guide: Strategy, pace: Pace, report: Report
+) -> Climbed | None:
+    """The first of a few sweeps that has found the paths, if any has."""
+    if coarse.paths(point, guide).diverged > point.distribution.diverged + _UNSTABLE:
+        return None
+    for done in range(1, _MOST_SWEEPS + 1):
+        climbed = coarse.quadratic(point, guide, pace, lambda done, _: report(done, None))
         if climbed.policy is None or climbed.trouble:
             break
-        found, found_pace = climbed.policy, climbed.pace
-        if (
-            climbed := climbed._replace(strayed=climbed.strayed and done < _MOST_SWEEPS)
-        ).has_found_paths:
-            moves = [max(move, _LEAST_MOVE) for move in found_pace.moves]
-            old, new = coarse.paths(point, found), fine.paths(point, found)
-            new = new.every(fine.job.stepper.steps // coarse.job.stepper.steps)
-            if new.diverged <= old.diverged and drift(old, new, old.width(point)) < _SAME_PATHS:
-                return climbed._replace(pace=Pace(1.0, found_pace.move, moves), held_back=False)
-            guide, pace = found, Pace(1.0, pace.move, moves)
-            break
-    return fine.quadratic(point, guide, pace, report)
+        guide, pace = climbed.policy, climbed.pace
+        climbed = climbed._replace(strayed=climbed.strayed and done < _MOST_SWEEPS)
+        if climbed.has_found_paths:
+            return climbed
+    return None
 
 
 def _coarse(job: Job) -> Job:
