@@ -35,6 +35,7 @@ NUDGE = 0.02  # of the action's unit
 _CURVATURE_SAMPLES = 16  # at a branch, beyond which only a quarter are nudged
 _NARROW, _WIDE = 12, 72  # paths in a batch: a sparse product reads its matrix once for them all
 _IN_A_STEP = 1.5e8  # numbers that a step's autograd graph may hold, for the sake of a wide batch
+_FRAGMENTING = 200_000  # states, beyond which each batch's freed memory is given back
 _MOST_BULK = 64  # numbers for each state, beyond which a smaller batch no longer helps the cache
 
 
@@ -161,6 +162,8 @@ class Sampler:
         for index in range(self.ranks.rank, len(chunks), self.ranks.size):
             sample, owners, turns = chunks[index]
             key = seeds.derive(seed, index)
+            if branches.x[0].numel() > _FRAGMENTING:
+                memory.trim()
             try:
                 found = _Rollouts(self, sample, branches, owners, turns, classes, key).run()
             except _OutOfTime:

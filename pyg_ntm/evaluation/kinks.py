@@ -1,8 +1,10 @@
 """Where a kink in the running cost stops a best-response step, as a fee on every trade does.
 
 Beside such a kink the gradient is large however near the best action is, so Newton's step would
-overstate the error without limit. The running cost has no noise, and can be followed along the step.
+overstate the error without limit. The running cost has no noise, so it is followed along the step.
 """
+
+import itertools
 
 import numpy as np
 import torch
@@ -41,7 +43,9 @@ def share_before_kink(
     rise = torch.cat(found, 1)[..., classes.players].diff(dim=0)
     shares, lengths = shares[1:, None, None], shares.diff()[:, None, None]
     usual = middle(rise / lengths).abs().maximum(descent)
-    jumps = (rise - usual * lengths).where(rise > _SHARPER * usual * lengths, 0.0).cumsum(0)
+    jumps = (rise - usual * lengths).where(rise > _SHARPER * usual * lengths, 0.0)
+    # `cumsum` has no deterministic form on a GPU.
+    jumps = torch.stack(list(itertools.accumulate(jumps)))
     return shares.where((jumps > 0) & (jumps >= descent * (1 - shares)), 1.0).amin(0)
 
 

@@ -4,8 +4,7 @@ Games are mostly nonlinear in one state, in a difference of two, or in a few tog
 candidates. Others are made from the units that already serve, as products of those would be.
 """
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -61,7 +60,7 @@ def radial(x: Tensor, outputs: int, count: int) -> Tensor:
     each = min(outputs, len(spread) - 1)
     scales, own = min(count // each, _MOST_RADIAL), torch.arange(each, device=x.device)
     units = x.new_zeros(2, scales, each, len(spread) + 1)
-    rates = torch.logspace(*map(math.log10, _DECAYS), scales, device=x.device)
+    rates = x.new_tensor(np.geomspace(*_DECAYS, scales))
     units[0, :, :, -2], units[0, :, :, -1] = rates[:, None] / centre[-1], _OFFSET
     units[1, :, own, own] = _GENTLE / spread[:each] * (outputs > 1)
     return units.flatten(1, 2).nan_to_num(0, 0, 0)

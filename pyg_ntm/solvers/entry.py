@@ -34,6 +34,9 @@ from pyg_ntm.solvers.settings import Settings, check_settings
 from pyg_ntm.solvers.warm_start import WarmStart
 
 _MOST_PATHS = 2**20
+# A derivative jumps where a bound begins to bind, so its mean square error goes as the root of the
+# strategy's. The fits then aim at this share of their usual errors.
+_FOR_A_DERIVATIVE = 0.1
 _BYTES_FOR_A_STEP = 4000  # a tensor's bookkeeping and the common weights, whatever the graph
 _BYTES_FOR_A_STATE = 6000  # the probes take most of this, and any sweep or test more
 
@@ -158,7 +161,9 @@ def solve(
                 threads.adapt(_state_bytes(game) // 4)
                 said = _warn_early(game, settings, seed) if ranks.rank == 0 else said
                 if settings.method == "induction":
-                    result = _induce(game, settings, seed, warm, ranks, file, reporter, deadline)
+                    result = _induce(
+                        game, settings, seed, warm, ranks, file, reporter, deadline, differentiable
+                    )
                 else:
                     result = descend(game, settings, seed, ranks, fused, factory, file, reporter)
         if followed is not None:
@@ -195,13 +200,15 @@ def _induce(
     file: Checkpoint,
     reporter: Reporter,
     deadline: float | None,
+    differentiable: bool,
 ) -> Equilibrium:
     if file.method not in (None, "induction"):  # go on from what another method had found
         warm = WarmStart(game, file.strategy())
         file.forget()
     stepper = Stepper(game, settings.steps, settings.dt)
     check_bounds_on_paths(stepper)
-    job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks)
+    closeness = _FOR_A_DERIVATIVE if differentiable and game.action_bounds is not None else 1.0
+    job = Job(stepper, settings, action_domain(stepper), links(game.graph), ranks, closeness)
     return Induction(game, job, seed, warm, file, reporter, deadline).run()
 
 

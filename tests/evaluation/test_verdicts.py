@@ -18,10 +18,10 @@ from pyg_ntm.model.stepper import Stepper
 TOL, PAIR = 1e-3, nx.path_graph(2)
 
 
-def verdict(game, strategy, steps=10, seed=0, **options):
+def verdict(game, strategy, steps=10, seed=0, tol=TOL, **options):
     stepper = Stepper(game, steps)
     act = as_strategy(stepper, strategy)
-    return judge(stepper, act, social=False, tol=TOL, seed=seed, **options)
+    return judge(stepper, act, social=False, tol=tol, seed=seed, **options)
 
 
 class Stated(Game):
@@ -327,8 +327,8 @@ def test_a_players_own_effect_on_a_mean_counts(players):
         return act
 
     game = Stated(cost, nx.empty_graph(players))
-    right = verdict(game, strategy(2 / players))
-    assert right.passed(TOL) and right.value < TOL / 10
+    assert verdict(game, strategy(2 / players)).passed(TOL)
+    assert verdict(game, strategy(2 / players), tol=TOL / 10).value < TOL / 10
     assert verdict(game, strategy(0.0)).passed(TOL) == (players > 2)
     gap = nash_gap(game, strategy(1.2), [0, 1], steps=3, seed=0)
     assert (gap.gain > 4 * gap.stderr).all()

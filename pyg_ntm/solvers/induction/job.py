@@ -23,3 +23,4 @@ class Job:
     domain: Domain
     links: sp.csr_array
     ranks: Ranks
+    closeness: float = 1.0  # multiplies the errors that the fits aim at

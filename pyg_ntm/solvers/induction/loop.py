@@ -30,8 +30,7 @@ from pyg_ntm.policies.affine import constant_policy
 from pyg_ntm.policies.architecture import INDUCED, Architecture
 from pyg_ntm.policies.gabor import GaborPolicy
 from pyg_ntm.policies.stepwise import InducedPolicy
-from pyg_ntm.runtime import seeds
-from pyg_ntm.runtime.memory import MemoryRefusal
+from pyg_ntm.runtime import memory, seeds
 from pyg_ntm.solvers.checkpoint import Checkpoint, uninterrupted
 from pyg_ntm.solvers.conclusion import conclude
 from pyg_ntm.solvers.induction import ladder, messages
@@ -105,7 +104,7 @@ class Induction:
         sweep = self._affine_sweep if progress.status == Status.AFFINE else self._fitted_sweep
         try:
             policy, progress = sweep(point, progress, entries)
-        except MemoryRefusal:
+        except memory.MemoryRefusal:
             if state.best is None:
                 raise
             policy, progress = None, dataclasses.replace(progress, status=Status.DONE)
@@ -192,6 +191,7 @@ class Induction:
         job, state, tol = self.job, self.state, self.job.settings.tol
         policy, best = state.latest or self._idle(), state.best
         self.reporter.testing()
+        memory.trim()  # the test's tensors do not fit the gaps that a sweep leaves
         verdict = judge(
             job.stepper,
             policy,

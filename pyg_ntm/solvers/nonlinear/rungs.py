@@ -84,7 +84,7 @@ def network_rung(job: Job, level: int, controls_noise: bool = False) -> Rung:
         least = _PATHS * size**2 * crowding**2 / _LARGER**level
         paths = max(_PATHS_FOR_A_WEIGHT * weights, least)
 
-    closeness = settings.tol / _USUAL_TOL / _FINER**level
+    closeness = job.closeness * settings.tol / _USUAL_TOL / _FINER**level
     value_aim = _VALUE_AIM * (_UNDER_CONTROLLED_NOISE if controls_noise else 1) * closeness
     value_aim *= min(1.0, _USUAL_STEPS / stepper.steps)
     action_aim = _ACTION_AIM * closeness * (_IF_FEW if stepper.players <= _FEW_PLAYERS else 1)

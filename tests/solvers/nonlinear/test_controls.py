@@ -8,6 +8,7 @@ import networkx as nx
 import pytest
 import torch
 from suite import exact, games
+from suite.field_cases import GAMES
 from torch_geometric.nn import MessagePassing
 
 from pyg_ntm import ConvergenceWarning, load, solve
@@ -131,3 +132,20 @@ def test_the_module_trains_and_leaves_the_answer_alone(either, states):
     twin = either.to_module()
     twin.load_state_dict(module.state_dict())
     torch.testing.assert_close(twin.double()(0.0, x.double()).float(), module(0.0, x))
+
+
+def test_a_solve_stopped_after_its_coarse_sweeps_can_be_used_saved_and_resumed(tmp_path):
+    def interrupt(entry):
+        if entry["rung"] == "network":
+            raise KeyboardInterrupt
+
+    game, path = GAMES["capacity"](), tmp_path / "run.safetensors"
+    with pytest.raises(KeyboardInterrupt) as stop:
+        solve(game, steps=20, seed=0, progress=interrupt, checkpoint=path)
+    rough = stop.value.equilibrium
+    assert rough.settings["knots"] == 10 and rough.steps == 20
+    run = rough.simulate(50, seed=0)
+    assert torch.equal(load(path, game=game).simulate(50, seed=0).action, run.action)
+    resumed, unbroken = (solve(game, steps=20, seed=0, checkpoint=file) for file in (path, None))
+    assert resumed.converged
+    assert torch.equal(*(answer.strategy(0.5, run.x[1]) for answer in (resumed, unbroken)))

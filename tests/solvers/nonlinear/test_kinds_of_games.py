@@ -142,3 +142,28 @@ def test_values_that_span_decades():
     played = found.simulate(500, seed=0).action
     assert found.converged, found.message
     assert relative(played, (2 / 3**2 / game.aversion).expand_as(played)) < 1e-4
+
+
+def test_an_investor_under_stochastic_variance_holds_mertons_share():
+    """The premium follows the variance. At its bound of zero, any share is as good as any other."""
+
+    class Investor(Plain):
+        def drift(self, t, x, action):
+            wealth, variance = x.unbind(-1)
+            return torch.stack([1.5 * wealth * action * variance, 2 * (0.04 - variance)], -1)
+
+        def volatility(self, t, x, action):
+            scale = torch.stack([x[..., 0] * action, torch.full_like(action, 0.2)], -1)
+            return scale * x[..., 1:].clamp(min=1e-6).sqrt()
+
+        def running_cost(self, t, x, action):
+            return 0.0
+
+        def terminal_cost(self, x):
+            return x[..., 0] ** -2
+
+    frame = {"state_dim": 2, "state_bounds": ([-math.inf, 0], None)}
+    game = Investor(nx.empty_graph(1), start=[[100.0, 0.04]], frame=frame)
+    found = solve(game, steps=15, seed=0)
+    assert found.converged
+    assert abs(float(found.simulate(200, seed=0).action.mean()) - 1.5 / 3) < 0.01
