@@ -8,6 +8,7 @@ import torch
 from pyg_ntm.fitting.regression import CROWD
 from pyg_ntm.model.distribution import travel
 from pyg_ntm.model.stepper import Stepper, Strategy
+from pyg_ntm.policies.stepwise import Times
 from pyg_ntm.solvers.induction.affine import affine_sweep
 from pyg_ntm.solvers.induction.balls import ball_sizes
 from pyg_ntm.solvers.induction.job import Job, Report
@@ -60,8 +61,14 @@ def first_climb(
         return fine.quadratic(point, guide, pace, report)
     moves = [max(move, _LEAST_MOVE) for move in found.pace.moves]
     old, new = (climber.paths(point, found.policy) for climber in (coarse, fine))
-    new = new.every(fine.job.stepper.steps // coarse.job.stepper.steps)
-    if new.diverged <= old.diverged and drift(old, new, old.width(point)) < _SAME_PATHS:
+    grid = fine.job.stepper
+    stride = grid.steps // coarse.job.stepper.steps
+    if (
+        new.diverged <= old.diverged
+        and drift(old, new.every(stride), old.width(point)) < _SAME_PATHS
+    ):
+        # It may be the answer of a solve that is stopped, which must be on the solve's own grid.
+        found.policy.times = Times(grid.h, grid.steps, list(range(0, grid.steps, stride)))
         return found._replace(pace=Pace(1.0, found.pace.move, moves), held_back=False)
     return fine.quadratic(point, found.policy, Pace(1.0, pace.move, moves), report)
 
